@@ -1,0 +1,74 @@
+//! Algorithm 2: mutual exclusion from anonymous compare-and-swap registers. The winner owns a
+//! majority.
+
+use super::{CompareAndSwap, Round, count, withdraw};
+
+/// One trip through lines 1 to 12.
+///
+/// `resigned` is all that a process carries between rounds: it is set while the process is in the
+/// loop of lines 8 to 10. The proof of progress needs it to outlast sleeps and abandoned attempts.
+/// `view` is scratch space for m entries.
+#[inline(always)]
+pub fn round<R: CompareAndSwap>(
+    registers: &mut R,
+    me: R::Id,
+    resigned: &mut bool,
+    view: &mut [Option<R::Id>],
+) -> Round {
+    let m: usize = registers.size();
+
+    // Lines 8 to 10, for a process that resigned in an earlier round.
+    if *resigned {
+        if (0..m).any(|x| registers.read(x).is_some()) {
+            return Round::Waiting;
+        }
+        *resigned = false;
+    }
+
+    // Line 2. Departure: a process that has won a majority enters at once. Nobody else can clear
+    // those registers, so lines 3 to 12 could only confirm it.
+    let mut won: usize = 0;
+    for x in 0..m {
+        if registers.compare_and_swap(x, None, Some(me)) {
+            won += 1;
+            if won > m / 2 {
+                return Round::Entered;
+            }
+        }
+    }
+
+    // Line 3.
+    let view: &mut [Option<R::Id>] = &mut view[..m];
+    for (x, entry) in view.iter_mut().enumerate() {
+        *entry = registers.read(x);
+    }
+
+    // Lines 4 to 7.
+    let owned: usize = count(view, me);
+    if owned < most_present(view) {
+        give_up(registers, me, resigned);
+        return Round::Waiting;
+    }
+
+    // Line 12.
+    if owned > m / 2 {
+        Round::Entered
+    } else {
+        Round::Competing
+    }
+}
+
+/// Line 7: leaves the competition until every register has been seen empty. A process may also do
+/// this of its own accord between two rounds.
+#[inline(always)]
+pub fn give_up<R: CompareAndSwap>(registers: &mut R, me: R::Id, resigned: &mut bool) {
+    withdraw(registers, me);
+    *resigned = true;
+}
+
+/// Line 4: the most entries that any one identity has.
+#[cold]
+fn most_present<Id: Copy + Eq>(view: &[Option<Id>]) -> usize {
+    let counts = view.iter().flatten().map(|&id| count(view, id));
+    counts.max().unwrap_or(0)
+}

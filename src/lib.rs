@@ -1,0 +1,4 @@
+//! A lock between Linux processes.
+
+#[allow(dead_code)]
+mod algorithm;
