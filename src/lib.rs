@@ -1,4 +1,84 @@
-//! A lock between Linux processes.
+//! A lock between Linux processes that survives `kill -9`, takes fair turns, and needs no system
+//! call when nobody contends.
+//!
+//! ```
+//! # let directory = tempfile::tempdir()?;
+//! # let path = directory.path().join("lock");
+//! let mut lock = anonlock::Lock::open(&path)?;
+//! let guard = lock.lock()?;
+//! if guard.owner_died() {
+//!     // The last holder was killed or panicked: repair what it may have left half done.
+//! }
+//! drop(guard);
+//! # Ok::<(), std::io::Error>(())
+//! ```
+//!
+//! - [`Lock`] gives exclusive holds, shared holds, and numbered slots.
+//! - [`Mutex`] also keeps a value in the lock file.
+//! - [`Options`] chooses the algorithm, the file's mode, and the order of turns.
+//! - [`inspect()`] shows who holds a lock and who waits.
+//!
+//! The lock is a few registers in a memory-mapped file. Each process sees them through a random
+//! permutation of its own, so no two agree on which is the first. Who enters is decided by the
+//! algorithms of *Optimal Memory-Anonymous Symmetric Deadlock-Free Mutual Exclusion*, by Aghazadeh,
+//! Imbs, Raynal, Taubenfeld and Woelfel.
+//!
+//! It works on one host and a local file system. Everyone who can write the file is trusted.
 
-#[allow(dead_code)]
+#![warn(missing_docs)]
+
+#[cfg(not(all(target_os = "linux", target_pointer_width = "64")))]
+compile_error!("anonlock needs 64-bit Linux");
+
+// Deciding who enters.
 mod algorithm;
+mod contender;
+mod registers;
+mod seats;
+
+// Members, their holds, and their deaths.
+mod hold;
+mod id;
+mod life;
+mod member;
+mod record;
+mod recovery;
+mod sharers;
+mod status;
+
+// Waiting.
+mod queue;
+mod roll_call;
+mod wait;
+
+// The file.
+mod attach;
+mod file;
+mod layout;
+mod name_mark;
+mod place;
+mod set_up;
+mod shape;
+mod sys;
+mod table;
+
+// The API.
+mod error;
+mod guard;
+mod inspect;
+#[cfg(feature = "cli")]
+#[doc(hidden)]
+pub mod job;
+mod lock;
+mod mutex;
+mod options;
+
+pub use error::{Error, ErrorKind, Result};
+pub use guard::Guard;
+pub use inspect::{MemberInfo, Snapshot, State, inspect, inspect_named};
+pub use lock::Lock;
+pub use mutex::{Mutex, MutexGuard};
+pub use options::Options;
+pub use place::names;
+pub use shape::Algorithm;
+pub use wait::Order;

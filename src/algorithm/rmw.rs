@@ -51,11 +51,7 @@ pub fn round<R: CompareAndSwap>(
     }
 
     // Line 12.
-    if owned > m / 2 {
-        Round::Entered
-    } else {
-        Round::Competing
-    }
+    if owned > m / 2 { Round::Entered } else { Round::Competing }
 }
 
 /// Line 7: leaves the competition until every register has been seen empty. A process may also do

@@ -34,7 +34,5 @@ pub fn round<R: Snapshot>(registers: &mut R, me: R::Id) -> Round {
 /// Line 8: the number of different identities in a full view.
 #[cold]
 fn competitors<Id: Copy + Eq>(view: &[Option<Id>]) -> usize {
-    (0..view.len())
-        .filter(|&x| !view[..x].contains(&view[x]))
-        .count()
+    (0..view.len()).filter(|&x| !view[..x].contains(&view[x])).count()
 }

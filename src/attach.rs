@@ -1,0 +1,169 @@
+//! Becoming a member of an open lock file.
+
+use std::io;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use crate::error::{ErrorKind, Result};
+use crate::file::LockFile;
+use crate::id::Id;
+use crate::layout::{FIRST_CHUNK, Layout, MAX_MEMBERS};
+use crate::life::{self, Life, Users};
+use crate::member::Member;
+use crate::name_mark::{self, Mark};
+use crate::options::Options;
+use crate::status::Status;
+use crate::sys::Mapping;
+use crate::sys::fork::Unshared;
+use crate::table::Table;
+use crate::{registers, set_up};
+
+/// Attaches that cross can look like a replaced or overwritten file for a moment.
+const MOMENT: Duration = Duration::from_millis(100);
+
+pub struct Attachment {
+    pub member: Member,
+    /// Dropped after the member, as the name is in use until then.
+    pub mark: Option<Unshared>,
+}
+
+/// Why we cannot attach just now.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Delay {
+    /// Somebody came or went while we looked.
+    Crossed,
+    SettingUp,
+    Replaced,
+    Overwritten,
+}
+
+/// Attaches to the file that `open` gives, which is asked again on each try. A process that is
+/// setting the file up is waited for as long as `patience`.
+pub fn attach(
+    open: &dyn Fn() -> Result<Arc<LockFile>>,
+    options: &Options,
+    patience: Duration,
+) -> Result<(Arc<LockFile>, Attachment)> {
+    let mut first_seen: Option<(Delay, Instant)> = None;
+    loop {
+        let file: Arc<LockFile> = open()?;
+        let delay: Delay = match attach_once(&file, options)? {
+            Ok(attachment) => return Ok((file, attachment)),
+            Err(delay) => delay,
+        };
+        first_seen.take_if(|(earlier, _)| *earlier != delay);
+        let waited: Duration = first_seen.get_or_insert((delay, Instant::now())).1.elapsed();
+        let (limit, message): (Duration, &str) = match delay {
+            Delay::Crossed => {
+                (patience, "the lock file keeps changing; find what else writes to it")
+            }
+            Delay::SettingUp => (
+                patience,
+                "another process has the whole file locked, to set it up or with fcntl; wait for it to finish",
+            ),
+            Delay::Replaced => (
+                MOMENT,
+                "the lock file was deleted or replaced while in use; wait for the old file's users to finish",
+            ),
+            Delay::Overwritten => (
+                MOMENT,
+                "the lock file was truncated or overwritten while in use; wait for its users to finish",
+            ),
+        };
+        if waited >= limit.min(patience) {
+            return Err(file.place.error(ErrorKind::InUse, message));
+        }
+        std::thread::sleep(waited.clamp(MOMENT / 2000, MOMENT / 4));
+    }
+}
+
+fn attach_once(file: &LockFile, options: &Options) -> Result<Result<Attachment, Delay>> {
+    let failed = file.place.cannot("attach to the lock");
+    let mark: Option<Unshared> = match name_mark::place(file).map_err(&failed)? {
+        Mark::Placed(mark) => Some(mark),
+        Mark::Impossible => None,
+        Mark::Contested => return Ok(Err(Delay::Replaced)),
+    };
+    let own: Unshared = Unshared::open(|| file.reopen()).map_err(&failed)?;
+    let alone: bool = life::take_all(&own).map_err(&failed)?;
+    let table: Table = if alone {
+        set_up::set_up(file, options)?
+    } else {
+        match join(file, options)? {
+            Ok(table) => table,
+            Err(delay) => return Ok(Err(delay)),
+        }
+    };
+
+    let life: Life = Life { own, observer: Arc::clone(&file.file), epoch: table.epoch };
+    let id: Option<Id> =
+        if alone { Some(Id::from_index(0)) } else { claim(&table, &life).map_err(&failed)? };
+    // Now that we hold a byte, nobody can set the file up anew. Somebody may have, just before.
+    if !table.intact() {
+        return Ok(Err(Delay::Crossed));
+    }
+    let Some(id) = id else {
+        let message: String =
+            format!("the limit of {MAX_MEMBERS} members is reached; try again when some have left");
+        return Err(file.place.error(ErrorKind::Full, message));
+    };
+    if !table.has_room_for(id.index() + 1) {
+        file.allocate(table.layout.file_bytes(id.index() + 1) as u64)?;
+        table.has_room_for(id.index() + 1);
+    }
+    let permutation: Box<[u8]> =
+        registers::random_permutation(table.layout.shape.registers).map_err(&failed)?;
+    let member: Member = Member::new(table, life, id, permutation, &options.label_or_program());
+    member.life.keep(id, alone);
+    Ok(Ok(Attachment { member, mark }))
+}
+
+/// Maps a file that others are attached to, if it still is what they attached to.
+fn join(file: &LockFile, options: &Options) -> Result<Result<Table, Delay>> {
+    let users = |epoch: Option<u64>| {
+        life::users(&file.file, epoch).map_err(file.place.cannot("attach to the lock"))
+    };
+    if let Some((layout, epoch)) = file.read_header()?
+        && users(Some(epoch))? == Users::Members
+    {
+        let bytes: u64 = file.current_metadata()?.len();
+        if layout.capacity(bytes) > 0 {
+            let table: Table = map(file, options.agree_with(layout, &file.place)?, epoch, bytes)?;
+            if table.whole() {
+                return Ok(Ok(table));
+            }
+        }
+    }
+    Ok(Err(match users(None)? {
+        Users::Nobody => Delay::Crossed,
+        Users::Members => Delay::Overwritten,
+        Users::SettingUp => Delay::SettingUp,
+    }))
+}
+
+pub fn map(file: &LockFile, layout: Layout, epoch: u64, bytes: u64) -> Result<Table> {
+    let mapping: io::Result<Mapping> = Mapping::shared(&file.file, layout.file_bytes(MAX_MEMBERS));
+    Ok(Table::new(mapping.map_err(file.place.cannot("map the lock file"))?, layout, epoch, bytes))
+}
+
+/// Seizes the byte of a record that no live member has. Each try is a slow system call, so the
+/// likely records come first.
+fn claim(table: &Table, life: &Life) -> io::Result<Option<Id>> {
+    let used: usize = table.used();
+    let free = table.statuses().filter(|&(_, status)| status == Status::Free).map(|(id, _)| id);
+    // A member killed while idle is in nobody's way. Look for some before the file has to grow.
+    let samples: usize =
+        if used >= FIRST_CHUNK && used.is_power_of_two() { FIRST_CHUNK } else { 0 };
+    let sampled =
+        (0..samples).map(|sample| (std::process::id() as usize + sample * used / samples) % used);
+    let others = sampled.chain(used..MAX_MEMBERS).chain(0..used).map(Id::from_index);
+    for id in free.chain(others) {
+        if life.seize(id)? {
+            return Ok(Some(id));
+        }
+        if !table.intact() {
+            break;
+        }
+    }
+    Ok(None)
+}

@@ -1,0 +1,125 @@
+//! The one error type.
+
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+use std::{fmt, io};
+
+use crate::record::escape;
+
+/// The result of anything in this crate that can fail.
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// Why a lock could not be used. It prints as the path, the cause and a remedy.
+///
+/// For [`ErrorKind::Io`], [`source`](std::error::Error::source) is the [`io::Error`].
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct Error(Box<Details>);
+
+#[derive(Debug)]
+struct Details {
+    path: PathBuf,
+    kind: ErrorKind,
+    message: String,
+    source: Option<io::Error>,
+}
+
+/// The causes of an [`Error`] that a program may want to tell apart.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum ErrorKind {
+    /// A name, size or mode that no lock can have.
+    InvalidOption,
+    /// The path names something other than a lock file. It was left as it was.
+    NotALock,
+    /// A later version of anonlock wrote the file.
+    NewerFormat,
+    /// It was a lock file, but its header or its data has been damaged.
+    Damaged,
+    /// The file has another algorithm, size or data type than was asked for.
+    Mismatch,
+    /// The file system may be shared with other hosts, which would not see the same registers.
+    UnsupportedFileSystem,
+    /// The file was deleted, replaced, truncated or overwritten while in use, or another program
+    /// has all of it locked. Try again when its earlier users are gone.
+    InUse,
+    /// The limit of 16,384 attached handles has been reached.
+    Full,
+    /// A system call failed.
+    Io,
+}
+
+impl Error {
+    #[cold]
+    pub(crate) fn new(path: &Path, kind: ErrorKind, message: impl Into<String>) -> Self {
+        Self(Box::new(Details {
+            path: path.to_owned(),
+            kind,
+            message: message.into(),
+            source: None,
+        }))
+    }
+
+    /// `action` completes "cannot …".
+    #[cold]
+    pub(crate) fn io(path: &Path, action: &str, source: io::Error) -> Self {
+        let cause: Option<&str> = source.raw_os_error().and_then(cause_and_remedy);
+        let cause: String = cause.map_or_else(|| source.to_string(), str::to_owned);
+        let mut error: Self = Self::new(path, ErrorKind::Io, format!("cannot {action}: {cause}"));
+        error.0.source = Some(source);
+        error
+    }
+
+    /// The cause.
+    pub fn kind(&self) -> ErrorKind {
+        self.0.kind
+    }
+
+    /// The lock file, as the caller named it.
+    pub fn path(&self) -> &Path {
+        &self.0.path
+    }
+}
+
+fn cause_and_remedy(errno: i32) -> Option<&'static str> {
+    Some(match errno {
+        libc::ENOENT => {
+            "no such file or directory; check the path, and create the directory if it is missing"
+        }
+        libc::ENOTDIR => "part of the path is not a directory; check the path",
+        libc::EACCES | libc::EPERM => {
+            "permission denied; check the modes of the file and its directory (a lock for several users needs mode 0666)"
+        }
+        libc::EROFS => "read-only file system; put the lock on a writable one, such as /dev/shm",
+        libc::ENOSPC => "no space left on the device; free some, or put the lock elsewhere",
+        libc::EDQUOT => "disk quota exceeded; free some space, or put the lock elsewhere",
+        libc::EFBIG => "the file size limit is too low; raise it with `ulimit -f`",
+        libc::EMFILE => {
+            "too many open files; a lock needs three descriptors, so close some or raise `ulimit -n`"
+        }
+        libc::ENFILE => "too many open files in the system; close some, or raise fs.file-max",
+        libc::EOPNOTSUPP | libc::ENODEV => {
+            "the file system does not support it; put the lock on another, such as /dev/shm"
+        }
+        _ => return None,
+    })
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}: {}", escape(self.0.path.as_os_str().as_bytes()), self.0.message)
+    }
+}
+
+impl std::error::Error for Error {
+    fn source(&self) -> Option<&(dyn std::error::Error + 'static)> {
+        self.0.source.as_ref().map(|source| source as _)
+    }
+}
+
+/// So that `?` works in a function that returns [`io::Result`].
+impl From<Error> for io::Error {
+    fn from(error: Error) -> Self {
+        Self::new(error.0.source.as_ref().map_or(io::ErrorKind::Other, io::Error::kind), error)
+    }
+}

@@ -1,0 +1,54 @@
+//! A hold on the lock, as a value.
+
+use std::{fmt, thread};
+
+use crate::hold::Ending;
+use crate::member::{Grant, Member};
+
+/// A hold on a [`Lock`](crate::Lock). Dropping it releases the lock.
+///
+/// If a panic drops an exclusive guard, the next holder sees [`owner_died`](Self::owner_died). If
+/// a guard is forgotten, the hold lasts until its handle is used again or dropped, and then ends
+/// in the same way.
+#[must_use = "the lock is released at once if the guard is not kept"]
+pub struct Guard<'a> {
+    pub(crate) member: &'a mut Member,
+    grant: Grant,
+    /// A hold taken during a panic, by a destructor, is not cut short by that panic.
+    was_panicking: bool,
+}
+
+impl<'a> Guard<'a> {
+    #[inline(always)]
+    pub(crate) fn new(member: &'a mut Member, grant: Grant) -> Self {
+        Self { member, grant, was_panicking: thread::panicking() }
+    }
+
+    /// Whether the last exclusive holder never finished, so that what the lock protects may need
+    /// repair. Every holder is told until an exclusive one releases the lock normally.
+    pub fn owner_died(&self) -> bool {
+        self.grant.owner_died
+    }
+
+    /// The number, from 0, of a hold taken with [`lock_slot`](crate::Lock::lock_slot).
+    pub fn slot(&self) -> Option<usize> {
+        self.grant.slot.map(usize::from)
+    }
+}
+
+impl Drop for Guard<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        let cut_short: bool = thread::panicking() && !self.was_panicking;
+        self.member.release(if cut_short { Ending::Unfinished } else { Ending::Finished });
+    }
+}
+
+impl fmt::Debug for Guard<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Guard")
+            .field("owner_died", &self.owner_died())
+            .field("slot", &self.slot())
+            .finish()
+    }
+}

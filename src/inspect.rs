@@ -1,0 +1,196 @@
+//! Looking at a lock from outside.
+
+use std::ops::Range;
+use std::path::{Path, PathBuf};
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+use std::{fmt, io};
+
+use crate::error::{ErrorKind, Result};
+use crate::file::{Access, LockFile};
+use crate::hold::Hold;
+use crate::id::Id;
+use crate::layout::{FORMAT, HOLD, Layout, MAX_MEMBERS, PID, SINCE};
+use crate::life::{self, Users, Vital};
+use crate::options::Options;
+use crate::place::Place;
+use crate::shape::Algorithm;
+use crate::status::Status;
+use crate::sys::{Mapping, Word};
+use crate::table::{Table, timestamp};
+use crate::{record, registers};
+
+/// What `anonlock dump` shows. The lock goes on while it is read, so the parts may be of slightly
+/// different moments.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Snapshot {
+    /// The lock file.
+    pub path: PathBuf,
+    /// The version of its format.
+    pub format: u32,
+    /// Which algorithm decides who enters.
+    pub algorithm: Algorithm,
+    /// The paper's n.
+    pub contenders: usize,
+    /// The size of a [`Mutex`](crate::Mutex)'s value, or 0.
+    pub data_bytes: usize,
+    /// Whether the last exclusive holder never finished.
+    pub owner_died: bool,
+    /// The id of each register's owner, in physical order.
+    pub registers: Vec<Option<usize>>,
+    /// Holders first, then waiters by turn, then the rest.
+    pub members: Vec<MemberInfo>,
+}
+
+/// One attached handle.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct MemberInfo {
+    /// Its number, which a later member may reuse.
+    pub id: usize,
+    /// Its process, as its own PID namespace numbers it.
+    pub pid: u32,
+    /// What it is doing.
+    pub state: State,
+    /// Its slot, if it is sharing and has one.
+    pub slot: Option<usize>,
+    /// A job's command line, or a program's name. It is escaped, and safe to print.
+    pub command: String,
+    /// How long it has been in this state. The library reads no clock when it takes the lock, so
+    /// this is known for waiters and for the holds of `anonlock run`.
+    pub elapsed: Option<Duration>,
+    /// `permutation[x]` is the physical index of the register that it calls x. Empty if the record
+    /// was read while it changed.
+    pub permutation: Vec<usize>,
+}
+
+/// What a member is doing.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum State {
+    /// It is the exclusive holder.
+    Holding,
+    /// It has a shared hold or a slot.
+    Sharing,
+    /// It is in the queue.
+    Waiting,
+    /// It is attached, and no more.
+    Idle,
+    /// Its process has ended. Whoever finds it in the way will clear it.
+    Dead,
+}
+
+/// Prints the name in lower case.
+impl fmt::Display for State {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Holding => "holding",
+            Self::Sharing => "sharing",
+            Self::Waiting => "waiting",
+            Self::Idle => "idle",
+            Self::Dead => "dead",
+        })
+    }
+}
+
+/// Reads the state of the lock at `path`. It needs only read access, and never creates, changes or
+/// waits for the lock. An empty file reads as a new lock with the default shape.
+///
+/// ```
+/// # let directory = tempfile::tempdir()?;
+/// # let path = directory.path().join("lock");
+/// let mut lock = anonlock::Lock::open(&path)?;
+/// let _guard = lock.lock()?;
+///
+/// let holder = &anonlock::inspect(&path)?.members[0];
+/// assert_eq!((holder.state, holder.pid), (anonlock::State::Holding, std::process::id()));
+/// # Ok::<(), std::io::Error>(())
+/// ```
+pub fn inspect(path: impl AsRef<Path>) -> Result<Snapshot> {
+    read(Place::file(path.as_ref()))
+}
+
+/// Like [`inspect`], for the lock of [`Lock::named`](crate::Lock::named).
+pub fn inspect_named(name: &str) -> Result<Snapshot> {
+    read(Place::named(name)?)
+}
+
+fn read(place: Place) -> Result<Snapshot> {
+    let file: LockFile = LockFile::open(place, Access::Read)?;
+    let failed = file.place.cannot("read the lock file");
+    let header: Option<(Layout, u64)> = file.read_header()?;
+    if header.is_none()
+        && life::users(&file.file, None).map_err(&failed)? == Users::Members
+        && file.read_header()?.is_none()
+    {
+        let message: &str =
+            "the lock file was truncated while in use; it starts anew when its users have finished";
+        return Err(file.place.error(ErrorKind::InUse, message));
+    }
+    let layout: Layout =
+        header.map_or_else(|| Options::new().layout(&file.place), |(layout, _)| Ok(layout))?;
+    let table: Table = copy(&file, layout, header.is_some()).map_err(&failed)?;
+
+    let hold: Hold = Hold(table.word(HOLD).load(Relaxed));
+    let alive = |id: Id| life::probe(&file.file, table.epoch, id) == Vital::Alive;
+    let members: Vec<MemberInfo> = members(&table, |_| true, alive);
+    let held: bool = members.iter().any(|member| member.state == State::Holding);
+    let owner = |register: &Word| registers::owner(layout.shape.algorithm, register).map(Id::index);
+    Ok(Snapshot {
+        path: file.place.path.clone(),
+        format: FORMAT,
+        algorithm: layout.shape.algorithm,
+        contenders: layout.shape.contenders,
+        data_bytes: layout.data.size,
+        owner_died: if held { hold } else { hold.orphaned() }.owner_died(),
+        registers: table.registers().iter().map(owner).collect(),
+        members,
+    })
+}
+
+/// A private copy of all but the data.
+fn copy(file: &LockFile, layout: Layout, has_header: bool) -> io::Result<Table> {
+    let bytes: usize = layout.file_bytes(MAX_MEMBERS);
+    let parts: [Range<usize>; 2] = [0..layout.data_bytes().start, layout.data_bytes().end..bytes];
+    let mapping: Mapping = Mapping::copy(&file.file, bytes, if has_header { &parts } else { &[] })?;
+    let epoch: u64 = mapping.words()[layout.epoch()].load(Relaxed);
+    Ok(Table::new(mapping, layout, epoch, bytes as u64))
+}
+
+/// Describes the members whose state, if they are alive, is `wanted`.
+pub(crate) fn members(
+    table: &Table,
+    wanted: impl Fn(State) -> bool,
+    alive: impl Fn(Id) -> bool,
+) -> Vec<MemberInfo> {
+    let holder: Option<Id> = Hold(table.word(HOLD).load(Relaxed)).holder();
+    let mut found: Vec<(u64, MemberInfo)> = Vec::new();
+    for (id, status) in table.statuses() {
+        let (state, turn, slot): (State, u64, Option<u16>) = match status {
+            Status::Free => continue,
+            _ if holder == Some(id) => (State::Holding, 0, None),
+            Status::Sharing { slot } => (State::Sharing, slot.map_or(0, u64::from), slot),
+            Status::Waiting { ticket, .. } => (State::Waiting, ticket, None),
+            Status::Idle => (State::Idle, 0, None),
+        };
+        if !wanted(state) {
+            continue;
+        }
+        let (record, alive): (&[Word], bool) = (table.record(id), alive(id));
+        let since: Option<u64> =
+            Some(record[SINCE].load(Relaxed)).filter(|&since| since != 0 && alive);
+        let member: MemberInfo = MemberInfo {
+            id: id.index(),
+            pid: record[PID].load(Relaxed) as u32,
+            state: if alive { state } else { State::Dead },
+            slot: slot.filter(|_| alive).map(usize::from),
+            command: record::label(record),
+            elapsed: since.map(|since| Duration::from_micros(timestamp().saturating_sub(since))),
+            permutation: record::permutation(record, table.layout.shape.registers),
+        };
+        found.push((turn, member));
+    }
+    found.sort_by_key(|(turn, member)| (member.state as u8, *turn));
+    found.into_iter().map(|(_, member)| member).collect()
+}

@@ -1,0 +1,145 @@
+//! What `anonlock run` needs beyond the API: a hold that a child process can carry.
+//!
+//! This module belongs to the command. It is not part of the API, and may change in any release.
+
+use std::os::fd::{AsFd, BorrowedFd};
+use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use crate::attach::{Attachment, attach};
+use crate::error::Result;
+use crate::file::LockFile;
+use crate::id::Id;
+use crate::inspect::{self, MemberInfo, State};
+use crate::layout::{self, SINCE, TOKEN};
+use crate::life::Vital;
+use crate::member::Member;
+use crate::options::Options;
+use crate::sys::fork::Unshared;
+use crate::table::{Table, timestamp};
+use crate::wait::Order;
+use crate::{sharers, sys};
+
+pub use crate::hold::Ending;
+pub use crate::layout::MAX_MEMBERS;
+pub use crate::member::{Grant, Outcome};
+pub use crate::place::Place;
+pub use crate::record::escape;
+pub use crate::status::Mode;
+pub use crate::wait::GRACE;
+
+/// Asked before each sleep how long that may last, with a way to list the holders.
+pub type Patience<'a> = &'a mut dyn FnMut(&dyn Fn() -> Vec<MemberInfo>) -> Duration;
+
+/// Tells a command's descendants which hold they run under. A member's number alone would not do,
+/// for it is reused.
+#[derive(Clone, Copy, Debug)]
+pub struct Receipt {
+    /// See [`fingerprint`].
+    pub place: u64,
+    pub member: u16,
+    pub token: u64,
+}
+
+/// A hash of the lock's path, which outlasts the file itself.
+pub fn fingerprint(place: &Place) -> u64 {
+    let path: PathBuf = std::path::absolute(&place.path).unwrap_or_default();
+    layout::fnv1a(path.as_os_str().as_bytes())
+}
+
+/// A member that takes strict turns. Dropping it unlocks its descriptors for all who share them.
+pub struct Job {
+    attachment: Attachment,
+    file: Arc<LockFile>,
+}
+
+impl Job {
+    /// `patience` is how long to wait for a process that is setting the file up.
+    pub fn attach(
+        place: &Place,
+        options: &Options,
+        label: &[u8],
+        patience: Duration,
+    ) -> Result<Self> {
+        let mut options: Options = options.clone();
+        options.label = Some(label.to_vec());
+        let (file, mut attachment) = attach(&|| options.open_file(place), &options, patience)?;
+        attachment.member.tracked = false;
+        Ok(Self { attachment, file })
+    }
+
+    pub fn try_lock(&mut self, mode: Mode) -> Outcome {
+        self.attachment.member.try_within(mode, Order::Fifo, GRACE)
+    }
+
+    pub fn lock(&mut self, mode: Mode, patience: Patience) -> Outcome {
+        let member: &mut Member = &mut self.attachment.member;
+        match member.arrive(mode, Order::Fifo) {
+            Outcome::Busy => {
+                member.wait(mode, Order::Fifo, &mut |table| patience(&|| holders(table)))
+            }
+            outcome => outcome,
+        }
+    }
+
+    pub fn holders(&self) -> Vec<MemberInfo> {
+        holders(&self.attachment.member.table)
+    }
+
+    /// Setting its lowest bit ends the sleep that is about to begin: for a signal handler.
+    pub fn bell(&self) -> &AtomicU64 {
+        self.attachment.member.queue().bell(self.attachment.member.id)
+    }
+
+    /// The descriptors that carry kernel locks. The first is on the lock file itself.
+    pub fn descriptors(&self) -> impl Iterator<Item = BorrowedFd<'_>> {
+        let own: &Unshared = &self.attachment.member.life.own;
+        std::iter::once(own).chain(&self.attachment.mark).map(|carrier| carrier.file().as_fd())
+    }
+
+    /// Notes the time of the hold that we were just granted, and makes its receipt.
+    pub fn receipt(&self) -> Result<Receipt> {
+        let Member { table, id, .. } = &self.attachment.member;
+        let token: u64 = sys::random_word().map_err(self.file.place.cannot("get random bytes"))?;
+        if table.intact() {
+            table.record(*id)[SINCE].store(timestamp(), Relaxed);
+            table.record(*id)[TOKEN].store(token, Relaxed);
+        }
+        Ok(Receipt { place: fingerprint(&self.file.place), member: id.index() as u16, token })
+    }
+
+    /// If the receipt's hold is on this lock and still lasts: whether it is exclusive, and its slot.
+    pub fn outer_hold(&self, receipt: Receipt) -> Option<(bool, Option<u16>)> {
+        let member: &Member = &self.attachment.member;
+        let id: Id = Id::from_index(usize::from(receipt.member));
+        let hold: (bool, Option<u16>) = if member.hold().holder() == Some(id) {
+            (true, None)
+        } else {
+            (false, sharers::list(&member.table).find(|&(sharer, _)| sharer == id)?.1)
+        };
+        let lasts: bool = id.index() < member.table.used()
+            && member.life.probe(id) == Vital::Alive
+            && member.table.record(id)[TOKEN].load(Relaxed) == receipt.token;
+        lasts.then_some(hold)
+    }
+
+    /// From now on, to die in an exclusive hold is to leave work unfinished.
+    pub fn begin(&self) {
+        let member: &Member = &self.attachment.member;
+        if member.table.intact() && member.hold().holder() == Some(member.id) {
+            member.set_hold(member.hold().granted(member.id, true));
+        }
+    }
+
+    pub fn release(&mut self, ending: Ending) {
+        self.attachment.member.release(ending);
+    }
+}
+
+fn holders(table: &Table) -> Vec<MemberInfo> {
+    inspect::members(table, |state| matches!(state, State::Holding | State::Sharing), |_| true)
+}

@@ -1,0 +1,249 @@
+//! The handle that users lock.
+
+use std::fmt;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use crate::attach::{Attachment, attach};
+use crate::error::{Error, ErrorKind, Result};
+use crate::file::LockFile;
+use crate::guard::Guard;
+use crate::hold::Ending;
+use crate::layout::MAX_MEMBERS;
+use crate::member::{Grant, Member, Outcome};
+use crate::options::Options;
+use crate::place::Place;
+use crate::status::Mode;
+use crate::wait::{GRACE, Order};
+
+/// How long to wait for another process that is setting the file up.
+const SET_UP: Duration = Duration::from_secs(10);
+
+/// A handle on a lock between processes.
+///
+/// ```
+/// # let directory = tempfile::tempdir()?;
+/// # let path = directory.path().join("lock");
+/// let mut lock = anonlock::Lock::open(&path)?;
+/// let mut other = lock.try_clone()?;
+///
+/// let guard = lock.lock()?;
+/// assert!(other.try_lock()?.is_none());
+/// drop(guard);
+/// assert!(other.try_lock()?.is_some());
+/// # Ok::<(), std::io::Error>(())
+/// ```
+///
+/// # Fairness
+///
+/// By default a running process may take the lock ahead of those that sleep, until the first of
+/// them has been passed over for about a millisecond. [`Order::Fifo`] gives strict turns, at the
+/// price of a context switch for each contended acquisition.
+///
+/// # Threads and `fork`
+///
+/// A handle is one member of the lock, and has one hold at a time. Give each thread its own, from
+/// [`try_clone`](Self::try_clone). Two handles in one thread exclude each other like any others.
+///
+/// In a forked child, a handle becomes a new member on first use. A guard that the child inherited
+/// releases nothing, and the child does not keep a dead parent's lock alive.
+///
+/// # If the file is changed from outside
+///
+/// There is never a second holder. A handle that finds its file overwritten returns
+/// [`ErrorKind::InUse`], and attaches anew on its next use. But while the file is truncated to
+/// nothing, to touch it raises SIGBUS, as with any mapped file.
+pub struct Lock {
+    /// `None` once the file was overwritten, or if attaching anew failed.
+    attachment: Option<Attachment>,
+    file: Arc<LockFile>,
+    options: Options,
+}
+
+impl Lock {
+    /// Attaches to the lock at `path`. A missing or empty file is made into a new lock.
+    pub fn open(path: impl AsRef<Path>) -> Result<Self> {
+        Options::new().open(path)
+    }
+
+    /// Attaches to the lock of `anonlock run --name NAME`: the file `/dev/shm/anonlock.UID.NAME`,
+    /// which only this user can open. The variable `ANONLOCK_DIR` replaces the directory.
+    pub fn named(name: &str) -> Result<Self> {
+        Options::new().named(name)
+    }
+
+    /// A new member of the same lock, with its own permutation: for another thread.
+    pub fn try_clone(&self) -> Result<Self> {
+        let (file, attachment) = attach(&|| Ok(Arc::clone(&self.file)), &self.options, SET_UP)?;
+        Ok(Self { attachment: Some(attachment), file, options: self.options.clone() })
+    }
+
+    /// Waits until this handle is the only holder.
+    #[inline]
+    pub fn lock(&mut self) -> Result<Guard<'_>> {
+        self.wait_for(Mode::Exclusive)
+    }
+
+    /// Takes the lock unless a live holder has it, or it is a waiter's turn.
+    ///
+    /// Of several simultaneous tries at a free lock, one wins. For that, a try outwaits a process
+    /// that is only passing through: microseconds as a rule, and one second if it was stopped.
+    #[inline]
+    pub fn try_lock(&mut self) -> Result<Option<Guard<'_>>> {
+        self.try_lock_for(Duration::ZERO)
+    }
+
+    /// Waits for the lock, at most for `timeout`. With zero it is [`try_lock`](Self::try_lock).
+    #[inline]
+    pub fn try_lock_for(&mut self, timeout: Duration) -> Result<Option<Guard<'_>>> {
+        self.try_for(Mode::Exclusive, timeout)
+    }
+
+    /// Waits for a hold that other readers may have too. It does not overtake a waiting writer.
+    ///
+    /// ```
+    /// # let directory = tempfile::tempdir()?;
+    /// # let path = directory.path().join("lock");
+    /// let mut reader = anonlock::Lock::open(&path)?;
+    /// let mut other = reader.try_clone()?;
+    ///
+    /// let _reading = reader.lock_shared()?;
+    /// assert!(other.try_lock_shared()?.is_some());
+    /// assert!(other.try_lock()?.is_none());
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
+    pub fn lock_shared(&mut self) -> Result<Guard<'_>> {
+        self.wait_for(Mode::Shared)
+    }
+
+    /// The [`try_lock`](Self::try_lock) of [`lock_shared`](Self::lock_shared).
+    pub fn try_lock_shared(&mut self) -> Result<Option<Guard<'_>>> {
+        self.try_lock_shared_for(Duration::ZERO)
+    }
+
+    /// The [`try_lock_for`](Self::try_lock_for) of [`lock_shared`](Self::lock_shared).
+    pub fn try_lock_shared_for(&mut self, timeout: Duration) -> Result<Option<Guard<'_>>> {
+        self.try_for(Mode::Shared, timeout)
+    }
+
+    /// Waits until fewer than `slots` share the lock, and takes the lowest free number below
+    /// `slots`. Plain readers count among the sharers. An exclusive holder excludes them all.
+    ///
+    /// ```
+    /// # let directory = tempfile::tempdir()?;
+    /// # let path = directory.path().join("lock");
+    /// let mut first = anonlock::Lock::open(&path)?;
+    /// let mut second = first.try_clone()?;
+    ///
+    /// let gpu = first.lock_slot(2)?;
+    /// assert_eq!(gpu.slot(), Some(0));
+    /// assert_eq!(second.lock_slot(2)?.slot(), Some(1));
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
+    pub fn lock_slot(&mut self, slots: usize) -> Result<Guard<'_>> {
+        self.wait_for(self.slot_mode(slots)?)
+    }
+
+    /// The [`try_lock`](Self::try_lock) of [`lock_slot`](Self::lock_slot).
+    pub fn try_lock_slot(&mut self, slots: usize) -> Result<Option<Guard<'_>>> {
+        self.try_lock_slot_for(slots, Duration::ZERO)
+    }
+
+    /// The [`try_lock_for`](Self::try_lock_for) of [`lock_slot`](Self::lock_slot).
+    pub fn try_lock_slot_for(
+        &mut self,
+        slots: usize,
+        timeout: Duration,
+    ) -> Result<Option<Guard<'_>>> {
+        self.try_for(self.slot_mode(slots)?, timeout)
+    }
+
+    /// The lock file.
+    pub fn path(&self) -> &Path {
+        &self.file.place.path
+    }
+
+    /// How many of this member's attempts have met another's id in the registers.
+    pub fn collisions(&self) -> u64 {
+        self.attachment.as_ref().map_or(0, |attachment| attachment.member.contender.collisions)
+    }
+
+    pub(crate) fn attach(place: &Place, options: Options) -> Result<Self> {
+        let (file, attachment) = attach(&|| options.open_file(place), &options, SET_UP)?;
+        Ok(Self { attachment: Some(attachment), file, options })
+    }
+
+    fn slot_mode(&self, slots: usize) -> Result<Mode> {
+        if (1..=MAX_MEMBERS).contains(&slots) {
+            return Ok(Mode::Slot(slots as u16));
+        }
+        let message: String =
+            format!("the number of slots must be from 1 to {MAX_MEMBERS}, not {slots}");
+        Err(self.file.place.error(ErrorKind::InvalidOption, message))
+    }
+
+    #[inline(always)]
+    fn wait_for(&mut self, mode: Mode) -> Result<Guard<'_>> {
+        self.try_for(mode, Duration::MAX).map(|guard| guard.expect("a wait without end has ended"))
+    }
+
+    #[inline(always)]
+    fn try_for(&mut self, mode: Mode, timeout: Duration) -> Result<Option<Guard<'_>>> {
+        let outcome: Outcome = match &mut self.attachment {
+            Some(Attachment { member, .. }) if !member.holds() && !member.life.inherited() => {
+                member.arrive(mode, self.options.order)
+            }
+            _ => Outcome::Busy,
+        };
+        let grant: Option<Grant> = match outcome {
+            Outcome::Granted(grant) => Some(grant),
+            Outcome::Busy | Outcome::Lost => self.contend(mode, timeout)?,
+        };
+        Ok(grant
+            .zip(self.attachment.as_mut())
+            .map(|(grant, attached)| Guard::new(&mut attached.member, grant)))
+    }
+
+    #[cold]
+    fn contend(&mut self, mode: Mode, timeout: Duration) -> Result<Option<Grant>> {
+        let order: Order = self.options.order;
+        let member: &mut Member = self.member()?;
+        // A guard that was forgotten never finished.
+        member.release(Ending::Unfinished);
+        let outcome: Outcome = if timeout.is_zero() {
+            member.try_within(mode, order, GRACE)
+        } else {
+            let start: Instant = Instant::now();
+            member.wait(mode, order, &mut |_| timeout.saturating_sub(start.elapsed()))
+        };
+        match outcome {
+            Outcome::Granted(grant) => Ok(Some(grant)),
+            Outcome::Busy => Ok(None),
+            Outcome::Lost => Err(self.detach()),
+        }
+    }
+
+    /// Our member, attached anew after a fork or after the file was overwritten.
+    fn member(&mut self) -> Result<&mut Member> {
+        let attachment: Attachment = match self.attachment.take() {
+            Some(attachment) if !attachment.member.life.inherited() => attachment,
+            _ => attach(&|| Ok(Arc::clone(&self.file)), &self.options, SET_UP)?.1,
+        };
+        Ok(&mut self.attachment.insert(attachment).member)
+    }
+
+    /// Nobody can set the file up again until all its members have let go.
+    fn detach(&mut self) -> Error {
+        self.attachment = None;
+        let message: &str =
+            "the lock file was truncated or overwritten while in use; try again, to attach anew";
+        self.file.place.error(ErrorKind::InUse, message)
+    }
+}
+
+impl fmt::Debug for Lock {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Lock").field("path", &self.path()).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,73 @@
+//! Where a lock lives: at a path, or under a name.
+
+use std::ffi::OsString;
+use std::io;
+use std::path::{Path, PathBuf};
+
+use crate::error::{Error, ErrorKind, Result};
+
+const MAX_NAME_BYTES: usize = 128;
+
+/// A lock file that may not exist yet.
+#[derive(Clone, Debug)]
+pub struct Place {
+    /// As the user gave it.
+    pub path: PathBuf,
+    /// A named lock lies in a directory that everyone can write, so what is there is not trusted.
+    pub named: bool,
+}
+
+impl Place {
+    /// The lock at a path.
+    pub fn file(path: &Path) -> Self {
+        Self { path: path.to_owned(), named: false }
+    }
+
+    /// This user's lock of that name.
+    pub fn named(name: &str) -> Result<Self> {
+        let place: Self = Self { path: directory().join(prefix() + name), named: true };
+        let problem: String = if name.is_empty() || name.len() > MAX_NAME_BYTES {
+            format!("a lock's name must have from 1 to {MAX_NAME_BYTES} bytes, not {}", name.len())
+        } else if name.contains(['/', '\0']) {
+            "a lock's name cannot contain '/' or NUL; for a path, give a file instead".to_owned()
+        } else {
+            return Ok(place);
+        };
+        Err(place.error(ErrorKind::InvalidOption, problem))
+    }
+
+    pub(crate) fn error(&self, kind: ErrorKind, message: impl Into<String>) -> Error {
+        Error::new(&self.path, kind, message)
+    }
+
+    /// For `map_err`. `action` completes "cannot …".
+    pub(crate) fn cannot(&self, action: &'static str) -> impl Fn(io::Error) -> Error {
+        move |source| Error::io(&self.path, action, source)
+    }
+}
+
+/// No other variable counts. Cron and a login shell disagree on `XDG_RUNTIME_DIR` and `TMPDIR`,
+/// and would take different locks.
+fn directory() -> PathBuf {
+    let chosen: Option<OsString> = std::env::var_os("ANONLOCK_DIR").filter(|dir| !dir.is_empty());
+    chosen.map_or_else(|| PathBuf::from("/dev/shm"), PathBuf::from)
+}
+
+fn prefix() -> String {
+    format!("anonlock.{}.", nix::unistd::geteuid())
+}
+
+/// The names of this user's named locks, in order. Pass each to [`inspect_named`](crate::inspect_named).
+pub fn names() -> Result<Vec<String>> {
+    let (directory, prefix): (PathBuf, String) = (directory(), prefix());
+    let failed = |source: io::Error| Error::io(&directory, "list the named locks", source);
+    let mut names: Vec<String> = Vec::new();
+    for entry in directory.read_dir().map_err(failed)? {
+        let file_name: OsString = entry.map_err(failed)?.file_name();
+        names.extend(
+            file_name.to_str().and_then(|name| name.strip_prefix(&prefix)).map(str::to_owned),
+        );
+    }
+    names.sort_unstable();
+    Ok(names)
+}

@@ -1,0 +1,67 @@
+//! The parts of a member's record that are only for show. The lock itself reads none of them.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use crate::layout::{LABEL, PID, SINCE, TOKEN};
+use crate::sys::Word;
+
+pub fn publish(record: &[Word], label: &[u8], permutation: &[u8]) {
+    const ROOM: usize = 8 * (LABEL.end - LABEL.start);
+    record[PID].store(u64::from(std::process::id()), Relaxed);
+    store_bytes(&record[LABEL.end..], permutation);
+    if label.len() <= ROOM {
+        store_bytes(&record[LABEL], label);
+    } else {
+        store_bytes(&record[LABEL], &[&label[..ROOM - 3], b"..."].concat());
+    }
+}
+
+/// A command line may hold a secret, so it does not outlast its member.
+pub fn erase(record: &[Word]) {
+    let singles: [&Word; 3] = [&record[PID], &record[SINCE], &record[TOKEN]];
+    for word in singles.into_iter().chain(&record[LABEL.start..]) {
+        word.store(0, Relaxed);
+    }
+}
+
+/// The label, safe to print on a terminal.
+pub fn label(record: &[Word]) -> String {
+    let bytes: Vec<u8> = load_bytes(&record[LABEL]).take_while(|&byte| byte != 0).collect();
+    escape(&bytes)
+}
+
+/// The published permutation, or nothing if what is there is not one.
+pub fn permutation(record: &[Word], m: usize) -> Vec<usize> {
+    let entries: Vec<usize> = load_bytes(&record[LABEL.end..]).take(m).map(usize::from).collect();
+    if (0..m).all(|index| entries.contains(&index)) { entries } else { Vec::new() }
+}
+
+/// Spells out control characters, invisible ones, and bytes that are not UTF-8.
+pub fn escape(bytes: &[u8]) -> String {
+    let mut text: String = String::new();
+    for chunk in bytes.utf8_chunks() {
+        for character in chunk.valid().chars() {
+            match character {
+                '\'' | '"' | '\\' => text.push(character),
+                _ if character.is_ascii() => {
+                    text.extend((character as u8).escape_ascii().map(char::from))
+                }
+                _ => text.extend(character.escape_debug()),
+            }
+        }
+        text.extend(chunk.invalid().escape_ascii().map(char::from));
+    }
+    text
+}
+
+fn store_bytes(words: &[Word], bytes: &[u8]) {
+    for (word, chunk) in words.iter().zip(bytes.chunks(8)) {
+        let mut padded: [u8; 8] = [0; 8];
+        padded[..chunk.len()].copy_from_slice(chunk);
+        word.store(u64::from_ne_bytes(padded), Relaxed);
+    }
+}
+
+fn load_bytes(words: &[Word]) -> impl Iterator<Item = u8> {
+    words.iter().flat_map(|word| word.load(Relaxed).to_ne_bytes())
+}

@@ -1,0 +1,72 @@
+//! Finding the dead among those who are in our way, and adopting them.
+
+use crate::id::Id;
+use crate::life::Vital;
+use crate::member::Member;
+use crate::status::Mode;
+use crate::{seats, sharers};
+
+/// What keeps a member out.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Obstacle {
+    /// This many live holders.
+    Holders(usize),
+    /// At most somebody who is passing through: a competitor, an adopter, a sharer on its way in.
+    Passing,
+    /// A dead member, which is now gone.
+    Removed,
+}
+
+impl Member {
+    /// Adopts `id` if it is dead, and says how we found it.
+    pub fn examine(&mut self, id: Id) -> Vital {
+        let vital: Vital = self.life.probe(id);
+        if vital != Vital::Dead {
+            return vital;
+        }
+        if id == self.id || !self.life.seize(id).unwrap_or(false) {
+            return Vital::Adopted;
+        }
+        if self.table.intact() {
+            self.clear(id);
+        }
+        self.life.let_go(id);
+        Vital::Dead
+    }
+
+    /// Probes those who keep `mode` out, and as few as it can: a probe is a slow system call.
+    pub fn patrol(&mut self, mode: Mode) -> Obstacle {
+        if let Some(holder) = self.hold().holder() {
+            match self.examine(holder) {
+                Vital::Dead => return Obstacle::Removed,
+                // Look again: the live member may be a newcomer that took over the record.
+                Vital::Alive if self.hold().holder() == Some(holder) => {
+                    return Obstacle::Holders(1);
+                }
+                Vital::Alive | Vital::Adopted => {}
+            }
+        }
+
+        let mut suspects: Vec<Id> = Vec::new();
+        if !sharers::admit(&self.table, mode) {
+            suspects.extend(sharers::list(&self.table).map(|(id, _)| id).take(mode.limit()));
+        }
+        let sharing: usize = suspects.len();
+        for id in self.owners().chain(seats::occupants(self.table.seats())).flatten() {
+            if !suspects.contains(&id) {
+                suspects.push(id);
+            }
+        }
+        let vitals: Vec<Vital> = suspects.into_iter().map(|id| self.examine(id)).collect();
+        if vitals.contains(&Vital::Dead) {
+            Obstacle::Removed
+        } else if sharing == mode.limit()
+            && !vitals[..sharing].contains(&Vital::Adopted)
+            && !sharers::admit(&self.table, mode)
+        {
+            Obstacle::Holders(sharing)
+        } else {
+            Obstacle::Passing
+        }
+    }
+}

@@ -1,0 +1,35 @@
+//! The algorithms are correct for n processes, so n seats bound how many compete at once.
+//!
+//! A seat is 0, or the id of the member in it. A member keeps its seat for as long as it may own a
+//! register. There are at least two, so they exclude nobody from the critical section.
+
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+
+use crate::id::Id;
+use crate::sys::Word;
+
+/// The right to own registers.
+#[must_use]
+pub struct Seat(usize);
+
+#[inline(always)]
+pub fn take(seats: &[Word], me: Id) -> Option<Seat> {
+    // Acquire: pairs with `give_back`, so that we see the last occupant's registers as cleared.
+    let take = |seat: &Word| seat.compare_exchange(0, me.word(), Acquire, Relaxed).is_ok();
+    seats.iter().position(take).map(Seat)
+}
+
+#[inline(always)]
+pub fn give_back(seats: &[Word], seat: Seat) {
+    seats[seat.0].store(0, Release);
+}
+
+pub fn occupants(seats: &[Word]) -> impl Iterator<Item = Option<Id>> {
+    seats.iter().map(|seat| Id::from_word(seat.load(Relaxed)))
+}
+
+/// Frees the seat of an adopted member, once its registers are clear. Says whether it had one.
+pub fn evict(seats: &[Word], id: Id) -> bool {
+    let index: Option<usize> = occupants(seats).position(|occupant| occupant == Some(id));
+    index.map(|index| give_back(seats, Seat(index))).is_some()
+}

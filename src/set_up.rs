@@ -1,0 +1,75 @@
+//! What a process does when it finds itself alone with the file: create it, or start it afresh.
+//!
+//! With nobody attached, only the header, the data and `owner_died` still mean anything. So an idle
+//! file recovers from any damage to the rest, a power cut included. The caller has every byte
+//! locked, and if it dies here, the next process is alone too and starts again.
+
+use std::fs::{Metadata, Permissions};
+use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt};
+use std::sync::atomic::Ordering::Relaxed;
+
+use crate::error::{ErrorKind, Result};
+use crate::file::LockFile;
+use crate::hold::Hold;
+use crate::id::Id;
+use crate::layout::{HEADER_BYTES, HOLD, Layout};
+use crate::options::Options;
+use crate::table::Table;
+use crate::{attach, record, sys};
+
+pub fn set_up(file: &LockFile, options: &Options) -> Result<Table> {
+    let (layout, old_epoch): (Layout, u64) = match file.read_header()? {
+        Some((layout, epoch)) => (options.agree_with(layout, &file.place)?, epoch),
+        None => (write_header(file, options)?, 0),
+    };
+    let metadata: Metadata = file.current_metadata()?;
+    // With no epoch yet, a short file is one whose creator died.
+    if old_epoch != 0 && layout.data.size > 0 && metadata.len() < layout.data_bytes().end as u64 {
+        let message: &str =
+            "the lock file was cut short, and part of its data is lost; remove it to start anew";
+        return Err(file.place.error(ErrorKind::Damaged, message));
+    }
+    let bytes: u64 = layout.file_bytes(layout.capacity(metadata.len()).max(1)) as u64;
+    if metadata.len() < bytes || metadata.blocks() * 512 < bytes {
+        file.allocate(bytes)?;
+    }
+    let epoch: u64 = sys::random_word().map_err(file.place.cannot("get random bytes"))?;
+    let table: Table = attach::map(file, layout, epoch, bytes)?;
+    reset(&table);
+    Ok(table)
+}
+
+fn write_header(file: &LockFile, options: &Options) -> Result<Layout> {
+    let layout: Layout = options.layout(&file.place)?;
+    if let Some(mode) = options.mode {
+        // Only its owner may. Anyone else takes the empty file as it is.
+        let _ = file.file.set_permissions(Permissions::from_mode(mode));
+    }
+    // One write makes all of an ordinary file, so a truncation comes either before or after it.
+    let mut start: Vec<u8> = vec![0; layout.file_bytes(1).min(1 << 16)];
+    start[..HEADER_BYTES].copy_from_slice(&layout.encode());
+    let written: Result<()> =
+        file.file.write_all_at(&start, 0).map_err(file.place.cannot("write the lock file"));
+    let written: Result<()> = written.and_then(|()| match layout.file_bytes(1) {
+        bytes if bytes > start.len() => file.allocate(bytes as u64),
+        _ => Ok(()),
+    });
+    if written.is_err() {
+        // Leave it empty, and so new, rather than tied to a size that does not fit.
+        let _ = file.file.set_len(0);
+    }
+    written.map(|()| layout)
+}
+
+fn reset(table: &Table) {
+    // First, so that nobody who read the old epoch joins a file that is half reset.
+    table.word(table.layout.epoch()).store(table.epoch, Relaxed);
+    table.word(HOLD).store(Hold(table.word(HOLD).load(Relaxed)).orphaned().0, Relaxed);
+    for id in (0..table.used()).map(Id::from_index) {
+        record::erase(table.record(id));
+        table.status(id).store(0, Relaxed);
+    }
+    for index in HOLD + 1..table.layout.epoch() {
+        table.word(index).store(0, Relaxed);
+    }
+}

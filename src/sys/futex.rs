@@ -1,0 +1,32 @@
+//! Sleeping on a shared word.
+
+use std::time::Duration;
+
+use super::Word;
+
+/// A futex is 32 bits wide: the low half of the word.
+fn low_half(word: &Word) -> *mut u32 {
+    let index: usize = usize::from(cfg!(target_endian = "big"));
+    word.as_ptr().cast::<u32>().wrapping_add(index)
+}
+
+/// Sleeps while `word` holds `expected`, until a wake, a signal or the timeout.
+pub fn wait(word: &Word, expected: u64, timeout: Duration) {
+    let timeout: libc::timespec = *nix::sys::time::TimeSpec::from(timeout).as_ref();
+    // SAFETY: the kernel only reads the word and the timeout, and both outlive the call.
+    unsafe {
+        libc::syscall(
+            libc::SYS_futex,
+            low_half(word),
+            libc::FUTEX_WAIT,
+            expected as u32,
+            &raw const timeout,
+        );
+    }
+}
+
+/// Wakes the process that sleeps on `word`, and says whether there was one.
+pub fn wake(word: &Word) -> bool {
+    // SAFETY: the kernel only uses the address as a key.
+    unsafe { libc::syscall(libc::SYS_futex, low_half(word), libc::FUTEX_WAKE, 1) > 0 }
+}

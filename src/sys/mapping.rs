@@ -1,0 +1,59 @@
+//! The lock file as an array of atomic words.
+
+use std::fs::File;
+use std::io;
+use std::ops::Range;
+use std::os::unix::fs::FileExt;
+use std::sync::Arc;
+
+use memmap2::{MmapMut, MmapOptions, MmapRaw};
+
+use super::Word;
+
+/// Memory as long as the file can ever become, so that growth needs no new mapping. To touch a
+/// page beyond the end of the file is a SIGBUS: stay within [`Mapping::backed`].
+pub struct Mapping {
+    memory: MmapRaw,
+    file: Arc<File>,
+}
+
+impl Mapping {
+    pub fn shared(file: &Arc<File>, bytes: usize) -> io::Result<Self> {
+        let memory: MmapRaw = MmapOptions::new().len(bytes).map_raw(&**file)?;
+        let file: Arc<File> = Arc::clone(file);
+        Ok(Self { memory, file })
+    }
+
+    /// A private copy of `parts` of the file, with zeros elsewhere. It needs only read access, and
+    /// nothing that happens to the file can fault it.
+    pub fn copy(file: &Arc<File>, bytes: usize, parts: &[Range<usize>]) -> io::Result<Self> {
+        let mut memory: MmapMut = MmapOptions::new().len(bytes).no_reserve_swap().map_anon()?;
+        for mut part in parts.iter().cloned() {
+            while !part.is_empty() {
+                match file.read_at(&mut memory[part.clone()], part.start as u64)? {
+                    0 => break,
+                    read => part.start += read,
+                }
+            }
+        }
+        let (memory, file): (MmapRaw, Arc<File>) = (memory.into(), Arc::clone(file));
+        Ok(Self { memory, file })
+    }
+
+    #[inline(always)]
+    pub fn words(&self) -> &[Word] {
+        // SAFETY: the memory is page-aligned and lives as long as `self`. Any bits are a valid
+        // atomic, and atomics allow others to write at the same time.
+        unsafe { std::slice::from_raw_parts(self.memory.as_ptr().cast(), self.memory.len() / 8) }
+    }
+
+    /// The address of the byte at `offset`.
+    pub fn address(&self, offset: usize) -> *mut u8 {
+        self.memory.as_mut_ptr().wrapping_add(offset)
+    }
+
+    /// How many bytes the file has now.
+    pub fn backed(&self) -> u64 {
+        self.file.metadata().map_or(0, |metadata| metadata.len())
+    }
+}

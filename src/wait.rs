@@ -1,0 +1,222 @@
+//! What a member does when its first attempt fails: spin, queue and sleep, or only try.
+
+use std::time::{Duration, Instant};
+
+use crate::life::Vital;
+use crate::member::{Member, Outcome};
+use crate::queue::{CLOSED, QUEUED, Queue, Waiter};
+use crate::recovery::Obstacle;
+use crate::roll_call::{RollCall, TIME_TO_ANSWER};
+use crate::sharers;
+use crate::status::Mode;
+use crate::table::Table;
+
+/// How long a try outwaits those who are only passing through.
+pub const GRACE: Duration = Duration::from_secs(1);
+/// How long the head lets running processes go first.
+const HANDOVER: Duration = Duration::from_millis(1);
+/// How often the head looks whether the holder is alive. Nothing wakes it when a holder dies.
+const WATCH: Duration = Duration::from_millis(8);
+/// The waiter at position p looks at the head's pulse after p times this long, up to a limit.
+const BACKSTOP: Duration = Duration::from_millis(25);
+const LONGEST_SLEEP: Duration = Duration::from_secs(4);
+/// A head whose pulse is older than this may be dead or stopped.
+const FAINT_PULSE: Duration = Duration::from_millis(50);
+/// The pauses of a spin double this many times.
+const SPINS: u32 = if cfg!(loom) { 0 } else { 8 };
+
+/// Who goes next.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Order {
+    /// A running process may go ahead of those that sleep, which is much faster. Once the first
+    /// in the queue has been passed over for about a millisecond, it is next.
+    #[default]
+    Barge,
+    /// First come, first served: this handle never goes ahead of a waiter.
+    Fifo,
+}
+
+impl Order {
+    /// The flags that send a newcomer to the back. A sharer never barges: a stream of them would
+    /// starve a writer.
+    #[inline(always)]
+    pub(crate) fn gate(self, mode: Mode) -> u64 {
+        if self == Self::Barge && mode == Mode::Exclusive { CLOSED } else { QUEUED | CLOSED }
+    }
+}
+
+/// Asked before each sleep how long that may last at most. Zero ends the wait.
+pub type Patience<'a> = &'a mut dyn FnMut(&Table) -> Duration;
+
+impl Member {
+    /// The fast path: one attempt, unless it is somebody else's turn.
+    #[inline(always)]
+    pub fn arrive(&mut self, mode: Mode, order: Order) -> Outcome {
+        if self.queue().shows(order.gate(mode)) { Outcome::Busy } else { self.attempt(mode) }
+    }
+
+    fn attempt_if_free(&mut self, mode: Mode) -> Outcome {
+        if !self.table.whole() {
+            Outcome::Lost
+        } else if self.looks_free(mode) {
+            self.attempt(mode)
+        } else {
+            Outcome::Busy
+        }
+    }
+
+    /// Gives up once a live holder or waiter is known to come first. It outwaits anyone else for
+    /// up to `grace`: of several tries at a free lock, one must win.
+    pub fn try_within(&mut self, mode: Mode, order: Order, grace: Duration) -> Outcome {
+        let start: Instant = Instant::now();
+        loop {
+            let waited: Duration = start.elapsed();
+            let queue: Queue = self.queue();
+            let gated: bool = queue.shows(order.gate(mode)) && waited < TIME_TO_ANSWER;
+            let head: Option<Waiter> = if gated { queue.head() } else { None };
+            match head {
+                Some(_) if !self.table.whole() => return Outcome::Lost,
+                Some(head) if self.examine(head.id) == Vital::Dead => continue,
+                Some(_) => {}
+                None => match self.attempt_if_free(mode) {
+                    Outcome::Busy => {}
+                    outcome => return outcome,
+                },
+            }
+            match self.patrol(mode) {
+                Obstacle::Removed => continue,
+                Obstacle::Holders(_) => return Outcome::Busy,
+                Obstacle::Passing => {}
+            }
+            let stays = |head: Waiter| !sharers::admit(&self.table, head.mode);
+            if waited >= grace || head.is_some_and(stays) && self.queue().since_beat() < FAINT_PULSE
+            {
+                return Outcome::Busy;
+            }
+            // Somebody who takes this long is off the processor, and may need ours.
+            if waited > Duration::from_micros(20) {
+                std::thread::sleep(waited.min(HANDOVER));
+            }
+        }
+    }
+
+    /// Waits for the lock until `patience` runs out.
+    pub fn wait(&mut self, mode: Mode, order: Order, patience: Patience) -> Outcome {
+        let mut outcome: Outcome = self.spin(mode, order);
+        if outcome == Outcome::Busy {
+            let place: Waiter = self.queue().join(mode);
+            outcome = self.wait_in_line(place, order, patience);
+            if self.table.intact() {
+                self.queue().leave(place);
+            }
+        }
+        // A short wait may end before it has found out that those in its way are dead.
+        if outcome == Outcome::Busy {
+            outcome = self.try_within(mode, order, Duration::ZERO);
+        }
+        outcome
+    }
+
+    fn spin(&mut self, mode: Mode, order: Order) -> Outcome {
+        if !self.table.whole() {
+            return Outcome::Lost;
+        }
+        for spin in 0..SPINS {
+            if order == Order::Fifo || self.queue().shows(QUEUED) {
+                break;
+            }
+            (0..1 << spin).for_each(|_| std::hint::spin_loop());
+            match self.attempt_if_free(mode) {
+                Outcome::Busy => {}
+                outcome => return outcome,
+            }
+        }
+        Outcome::Busy
+    }
+
+    fn wait_in_line(&mut self, place: Waiter, order: Order, patience: Patience) -> Outcome {
+        let mut handover: Option<Instant> = None;
+        let mut roll_call: Option<RollCall> = None;
+        while self.table.whole() {
+            let queue: Queue = self.queue();
+            let (rung, bell): (bool, u64) = queue.answer();
+            queue.attend(place);
+            let sleep: Duration = match queue.ahead_of(place).count() {
+                0 => match self.lead(place.mode, order, rung, &mut handover) {
+                    Ok(sleep) => sleep,
+                    Err(outcome) => return outcome,
+                },
+                position => self.follow(place, position, rung, &mut roll_call),
+            };
+            if !sleep.is_zero() {
+                match patience(&self.table) {
+                    Duration::ZERO => return Outcome::Busy,
+                    left => self.queue().sleep(bell, sleep.min(left)),
+                }
+            }
+        }
+        Outcome::Lost
+    }
+
+    /// One step as the head. Returns how long to sleep, or how the wait ended.
+    fn lead(
+        &mut self,
+        mode: Mode,
+        order: Order,
+        rung: bool,
+        handover: &mut Option<Instant>,
+    ) -> Result<Duration, Outcome> {
+        let now: Instant = Instant::now();
+        let overtaken: bool = rung && handover.is_some();
+        let courtesy: Duration = if order == Order::Barge { HANDOVER } else { Duration::ZERO };
+        let courtesy: Duration = *handover.get_or_insert(now + courtesy) - now;
+        let queue: Queue = self.queue();
+        queue.beat();
+        if courtesy.is_zero() {
+            queue.close();
+        }
+        // Once a running process has overtaken us, to be woken by each of its releases would only
+        // slow it down. We sleep until it is our turn.
+        if courtesy.is_zero() || !overtaken {
+            queue.ask_for_wake();
+        }
+        match self.attempt_if_free(mode) {
+            Outcome::Busy if !courtesy.is_zero() => Ok(courtesy),
+            Outcome::Busy => Ok(match self.patrol(mode) {
+                Obstacle::Removed => Duration::ZERO,
+                Obstacle::Holders(probed) => {
+                    (WATCH * probed.div_ceil(16) as u32).min(FAINT_PULSE / 2)
+                }
+                Obstacle::Passing => WATCH,
+            }),
+            outcome => Err(outcome),
+        }
+    }
+
+    /// One step behind the head, which we only check on. Returns how long to sleep.
+    fn follow(
+        &mut self,
+        place: Waiter,
+        position: usize,
+        rung: bool,
+        roll_call: &mut Option<RollCall>,
+    ) -> Duration {
+        if let Some(over) = roll_call.take_if(|call| call.due <= Instant::now()) {
+            over.finish(self.queue());
+        }
+        if rung {
+            let fresh: Option<RollCall> = RollCall::start(self, place);
+            if !roll_call.as_mut().is_some_and(|call| call.has_silent(self.queue())) {
+                *roll_call = fresh;
+            }
+        } else if roll_call.is_none() && self.queue().since_beat() > FAINT_PULSE {
+            self.queue().wake_one();
+        }
+        match roll_call {
+            Some(call) => call.due - Instant::now(),
+            None => BACKSTOP * position as u32,
+        }
+        .min(LONGEST_SLEEP)
+    }
+}
