@@ -1,0 +1,89 @@
+//! The options that several subcommands have: which lock, and its shape.
+
+use std::path::PathBuf;
+
+use anonlock::{Algorithm, Options};
+use clap::{Arg, ArgAction, ArgMatches, ValueHint, value_parser};
+
+/// The lock that the user chose.
+pub enum Target {
+    File(PathBuf),
+    Name(String),
+}
+
+impl Target {
+    pub fn given(matches: &ArgMatches) -> Option<Self> {
+        let name = || matches.get_one("name").cloned().map(Self::Name);
+        matches.get_one("file").cloned().map(Self::File).or_else(name)
+    }
+}
+
+impl Default for Target {
+    fn default() -> Self {
+        Self::Name("default".to_owned())
+    }
+}
+
+/// A long option without a value.
+pub fn flag(name: &'static str, help: &'static str) -> Arg {
+    Arg::new(name).long(name).action(ArgAction::SetTrue).help(help)
+}
+
+/// A long option with a value.
+pub fn option(name: &'static str, value: &'static str, help: &'static str) -> Arg {
+    Arg::new(name).long(name).value_name(value).help(help)
+}
+
+pub fn lock() -> [Arg; 2] {
+    [
+        option("file", "PATH", "The lock in this file")
+            .short('f')
+            .value_parser(value_parser!(PathBuf))
+            .value_hint(ValueHint::FilePath),
+        option("name", "NAME", "Your lock of this name, in /dev/shm or $ANONLOCK_DIR")
+            .conflicts_with("file"),
+    ]
+    .map(|argument| argument.help_heading("Lock"))
+}
+
+pub fn shape() -> [Arg; 4] {
+    [
+        option(
+            "algorithm",
+            "ALGORITHM",
+            "Compare-and-swap (the default), or loads and stores only",
+        )
+        .value_parser(["rmw", "rw"]),
+        option("contenders", "N", "How many may compete at one instant, 2 to 64 [default: 4]")
+            .value_parser(value_parser!(usize)),
+        option(
+            "registers",
+            "M",
+            "No number from 2 to N may divide M [default: the smallest above 1]",
+        )
+        .value_parser(value_parser!(usize)),
+        option("mode", "OCTAL", "The file's permissions: 0666 lets every user share the lock")
+            .value_parser(|text: &str| {
+                u32::from_str_radix(text, 8).map_err(|_| "expected octal digits, such as 0666")
+            }),
+    ]
+    .map(|argument| argument.help_heading("Shape of a new lock"))
+}
+
+/// What the options of [`shape`] ask for.
+pub fn options(matches: &ArgMatches) -> Options {
+    let mut options: Options = Options::new();
+    if let Some(name) = matches.get_one::<String>("algorithm") {
+        options.algorithm(if name == "rw" { Algorithm::Rw } else { Algorithm::Rmw });
+    }
+    if let Some(&contenders) = matches.get_one("contenders") {
+        options.contenders(contenders);
+    }
+    if let Some(&registers) = matches.get_one("registers") {
+        options.registers(registers);
+    }
+    if let Some(&mode) = matches.get_one("mode") {
+        options.mode(mode);
+    }
+    options
+}

@@ -1,0 +1,57 @@
+//! Messages and exit statuses. The numbers are those of `sysexits.h`.
+
+use std::error::Error as _;
+use std::fmt::Display;
+use std::io::{self, Write};
+
+use anonlock::{Error, ErrorKind};
+
+pub const USAGE: u8 = 64;
+pub const NOT_A_LOCK: u8 = 65;
+pub const NO_INPUT: u8 = 66;
+pub const OS_ERROR: u8 = 71;
+pub const CANNOT_CREATE: u8 = 73;
+pub const IO_ERROR: u8 = 74;
+pub const TRY_LATER: u8 = 75;
+pub const NO_PERMISSION: u8 = 77;
+
+/// How a subcommand ends: with an exit status, or with a message as well.
+pub type Exit = Result<u8, Failure>;
+
+pub struct Failure {
+    pub status: u8,
+    pub message: String,
+}
+
+impl Failure {
+    pub fn new(status: u8, message: impl Display) -> Self {
+        Self { status, message: message.to_string() }
+    }
+
+    pub fn report(self) -> u8 {
+        say(self.message);
+        self.status
+    }
+}
+
+impl From<Error> for Failure {
+    fn from(error: Error) -> Self {
+        let source: Option<&io::Error> = error.source().and_then(|source| source.downcast_ref());
+        let status: u8 = match (error.kind(), source.and_then(io::Error::raw_os_error)) {
+            (ErrorKind::InvalidOption, _) | (_, Some(libc::ENAMETOOLONG)) => USAGE,
+            (ErrorKind::InUse | ErrorKind::Full, _) => TRY_LATER,
+            (_, Some(libc::ENOENT | libc::ENOTDIR | libc::ELOOP)) => NO_INPUT,
+            (_, Some(libc::EACCES | libc::EPERM)) => NO_PERMISSION,
+            (_, Some(libc::ENOSPC | libc::EDQUOT | libc::EFBIG | libc::EROFS)) => CANNOT_CREATE,
+            (_, Some(libc::EMFILE | libc::ENFILE | libc::ENOMEM | libc::ENOLCK)) => OS_ERROR,
+            (ErrorKind::Io, _) => IO_ERROR,
+            _ => NOT_A_LOCK,
+        };
+        Self::new(status, error)
+    }
+}
+
+/// Writes a line to stderr in one piece, so that it does not mix with other jobs' lines.
+pub fn say(message: impl Display) {
+    let _ = io::stderr().write_all(format!("anonlock: {message}\n").as_bytes());
+}

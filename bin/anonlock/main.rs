@@ -1,0 +1,59 @@
+//! The `anonlock` command.
+//!
+//! It has a C entry point. Rust's own would ignore SIGPIPE and reopen closed standard streams, and
+//! `run` must hand both to the command as it got them.
+
+#![no_main]
+
+mod arguments;
+mod failure;
+mod run;
+mod time;
+
+use std::ffi::{CStr, OsStr, c_char, c_int};
+use std::os::unix::ffi::OsStrExt;
+
+use clap::{ArgMatches, Command};
+
+use failure::{Exit, USAGE};
+
+const EXAMPLES: &str = "\
+Examples:
+  anonlock run -- make test                 one at a time, under your default lock
+  anonlock run --name backup -n -- ./backup skip this run if the last is still going
+  anonlock run --name gpu -j 4 -- ./train   four at a time, each with its $ANONLOCK_SLOT
+  anonlock dump --name backup               who holds it, and who waits";
+
+fn definition() -> Command {
+    Command::new("anonlock")
+        .version(env!("CARGO_PKG_VERSION"))
+        .about("A crash-safe, fair lock between processes")
+        .after_help(EXAMPLES)
+        .subcommand_required(true)
+        .arg_required_else_help(true)
+        .args_override_self(true)
+        .subcommand(run::definition())
+}
+
+fn dispatch(words: &[&OsStr]) -> Exit {
+    let matches: ArgMatches = match definition().try_get_matches_from(words) {
+        Ok(matches) => matches,
+        Err(error) => {
+            let _ = error.print();
+            return Ok(if error.use_stderr() { USAGE } else { 0 });
+        }
+    };
+    match matches.subcommand() {
+        Some(("run", matches)) => run::main(matches, words),
+        _ => unreachable!("clap requires a known subcommand"),
+    }
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn main(argc: c_int, argv: *const *const c_char) -> c_int {
+    // SAFETY: the C runtime passes `argc` strings that last as long as the process.
+    let word = |index: c_int| unsafe { CStr::from_ptr(*argv.add(index as usize)) }.to_bytes();
+    let words: Vec<&OsStr> = (0..argc).map(word).map(OsStr::from_bytes).collect();
+    let status: u8 = dispatch(&words).unwrap_or_else(|failure| failure.report());
+    std::process::exit(status.into())
+}

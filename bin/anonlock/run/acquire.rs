@@ -1,0 +1,137 @@
+//! Obtaining the lock for a job, whatever happens to the file meanwhile.
+
+use std::time::Duration;
+
+use anonlock::job::{self, GRACE, Grant, Job, Mode, Outcome, Receipt};
+use anonlock::{ErrorKind, MemberInfo};
+
+use super::patience::Patience;
+use super::request::Request;
+use super::signals::{self, Signals};
+use super::{environment, flock};
+use crate::failure::Failure;
+use crate::time;
+
+#[allow(clippy::large_enum_variant, reason = "there is only ever one")]
+pub enum Acquired {
+    Yes(Job, Grant),
+    /// `--reentrant`, inside a job whose hold covers ours.
+    ByOuterJob,
+    No,
+}
+
+/// If a signal has come by then, this leaves the lock and dies of it.
+pub fn acquire(request: &Request, signals: &Signals) -> Result<Acquired, Failure> {
+    let mut patience: Patience = Patience::new(request, signals);
+    let acquired: Result<Acquired, Failure> = attach_and_lock(request, &mut patience);
+    let granted: bool = matches!(acquired, Ok(Acquired::Yes(..)));
+    if let Some(signal) = patience.finish(granted) {
+        if let Ok(Acquired::Yes(job, _)) = &acquired {
+            flock::unlock(job);
+        }
+        drop(acquired);
+        signals::die_of(signal);
+    }
+    acquired
+}
+
+fn attach_and_lock(request: &Request, patience: &mut Patience) -> Result<Acquired, Failure> {
+    let receipts: Vec<Receipt> = environment::receipts();
+    let label: Vec<u8> = request.label();
+    let mut grace: Duration =
+        if request.timeout.is_zero() { GRACE } else { GRACE.min(request.timeout) };
+    loop {
+        let mut job: Job =
+            match Job::attach(&request.place, &request.options, &label, std::mem::take(&mut grace))
+            {
+                Err(error) if error.kind() == ErrorKind::InUse => {
+                    // The old file can no longer be read, and its holder may be the job around us.
+                    if receipts
+                        .iter()
+                        .any(|receipt| receipt.place == job::fingerprint(&request.place))
+                    {
+                        let message: String = format!(
+                            "{error}. This job runs inside one of them, so it does not wait"
+                        );
+                        return Err(Failure::new(request.conflict_status, message));
+                    }
+                    if patience.pause(&|| error.to_string()) {
+                        continue;
+                    }
+                    return Ok(Acquired::No);
+                }
+                attached => attached?,
+            };
+        if let Some((exclusive, slot)) =
+            receipts.iter().find_map(|&receipt| job.outer_hold(receipt))
+        {
+            return nest(request, exclusive, slot);
+        }
+        match lock(request, &mut job, patience) {
+            Outcome::Granted(grant) if flock::share(request, &job, patience)? => {
+                return Ok(Acquired::Yes(job, grant));
+            }
+            Outcome::Granted(_) | Outcome::Busy => return Ok(Acquired::No),
+            // Letting go of it lets the file be set up anew.
+            Outcome::Lost => {}
+        }
+    }
+}
+
+fn lock(request: &Request, job: &mut Job, patience: &mut Patience) -> Outcome {
+    let outcome: Outcome = if request.timeout.is_zero() {
+        job.try_lock(request.mode)
+    } else {
+        signals::ringing(job, |job| {
+            job.lock(request.mode, &mut |holders| patience.left(&|| describe(request, &holders())))
+        })
+    };
+    if outcome == Outcome::Busy {
+        patience.give_up(&|| describe(request, &job.holders()));
+    }
+    outcome
+}
+
+fn describe(request: &Request, holders: &[MemberInfo]) -> String {
+    let Some(MemberInfo { pid, command, elapsed, .. }) = holders.first() else {
+        return format!("{}: others are ahead in the queue", request.path());
+    };
+    let since = |elapsed: Duration| {
+        format!(" since {} ({} ago)", time::of_day(elapsed), time::format(elapsed))
+    };
+    let others: String = match holders.len() {
+        1 => String::new(),
+        all => format!(", and by {} more", all - 1),
+    };
+    format!(
+        "{}: held by pid {pid} ({command}){}{others}",
+        request.path(),
+        elapsed.map(since).unwrap_or_default()
+    )
+}
+
+/// We run inside a job that has this lock. To wait for it would be to wait for ourselves.
+fn nest(
+    request: &Request,
+    outer_is_exclusive: bool,
+    outer_slot: Option<u16>,
+) -> Result<Acquired, Failure> {
+    let slot: Option<u16> = if outer_is_exclusive { Some(0) } else { outer_slot };
+    let refusal: &str = match (request.mode, slot) {
+        _ if !request.reentrant => {
+            "this job is nested in one that already holds the lock, so waiting would deadlock; \
+             pass --reentrant to run under the outer hold"
+        }
+        (Mode::Shared, _) => return Ok(Acquired::ByOuterJob),
+        (Mode::Exclusive, _) if outer_is_exclusive => return Ok(Acquired::ByOuterJob),
+        (Mode::Slot(slots), Some(slot)) if slot < slots => {
+            environment::export_slot(slot);
+            return Ok(Acquired::ByOuterJob);
+        }
+        _ => {
+            "the outer job's hold is shared, and --reentrant never upgrades it; \
+             take the stronger hold in the outer job"
+        }
+    };
+    Err(Failure::new(request.conflict_status, format!("{}: {refusal}", request.path())))
+}

@@ -1,0 +1,150 @@
+//! The wrapper's signals. They are blocked from the start, so that none ends it half-way through a
+//! step. It catches them while it waits for the lock, and reads them while the command runs.
+
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicI32, AtomicPtr, AtomicU64};
+
+use anonlock::job::Job;
+use libc::{c_int, c_void, siginfo_t};
+use nix::sys::signal::Signal::{self, *};
+use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, SigmaskHow, raise, sigaction};
+
+/// These end a wait, and are passed on to a running command.
+pub const FORWARDED: [Signal; 6] = [SIGHUP, SIGINT, SIGQUIT, SIGUSR1, SIGUSR2, SIGTERM];
+pub const STOPS: [Signal; 3] = [SIGTSTP, SIGTTIN, SIGTTOU];
+/// With these blocked, a closed pipe or a file size limit is an error that we can report.
+const AS_ERRORS: [Signal; 2] = [SIGPIPE, SIGXFSZ];
+
+static CAUGHT: AtomicI32 = AtomicI32::new(0);
+static BELL: AtomicPtr<AtomicU64> = AtomicPtr::new(std::ptr::null_mut());
+
+/// What we were started with, and must start the command with.
+pub struct Signals {
+    pub mask: SigSet,
+    changed: [(Signal, SigHandler); 2],
+}
+
+impl Signals {
+    pub fn take_over() -> Self {
+        let mask: SigSet =
+            blocked().thread_swap_mask(SigmaskHow::SIG_BLOCK).unwrap_or(SigSet::empty());
+        if mask.contains(SIGBUS) {
+            let _ = SigSet::from(SIGBUS).thread_unblock();
+        }
+        // While SIGCHLD is ignored, the kernel throws exit statuses away.
+        let changed: [(Signal, SigHandler); 2] =
+            [(SIGCHLD, SigHandler::SigDfl), (SIGBUS, SigHandler::SigAction(on_bus_error))];
+        Self {
+            mask,
+            changed: changed.map(|(signal, handler)| (signal, set_handler(signal, handler))),
+        }
+    }
+
+    /// For the moment before `exec`. It allocates nothing.
+    pub fn hand_back(&self) {
+        for (signal, handler) in self.changed {
+            set_handler(signal, handler);
+        }
+        let _ = self.mask.thread_set_mask();
+    }
+
+    /// Lets signals end or stop a wait, except those that we were told to ignore or block.
+    pub fn listen(&self) {
+        for signal in FORWARDED.into_iter().filter(|&signal| !is_ignored(signal)) {
+            set_handler(signal, SigHandler::Handler(on_request_to_end));
+        }
+        let wanted =
+            FORWARDED.into_iter().chain(STOPS).filter(|&signal| !self.mask.contains(signal));
+        let _ = SigSet::from_iter(wanted).thread_unblock();
+    }
+
+    pub fn stop_listening(&self) {
+        let _ = blocked().thread_block();
+        for signal in FORWARDED.into_iter().filter(|&signal| !is_ignored(signal)) {
+            set_handler(signal, SigHandler::SigDfl);
+        }
+    }
+
+    /// A signal that would have ended us by now, had we not blocked it.
+    pub fn pending(&self) -> Option<Signal> {
+        let mut pending: libc::sigset_t = *SigSet::empty().as_ref();
+        // SAFETY: the set is initialised, and stays so.
+        let pending: SigSet = unsafe {
+            libc::sigpending(&mut pending);
+            SigSet::from_sigset_t_unchecked(pending)
+        };
+        let fatal = |&signal: &Signal| {
+            pending.contains(signal) && !self.mask.contains(signal) && !is_ignored(signal)
+        };
+        FORWARDED.into_iter().find(fatal)
+    }
+}
+
+fn blocked() -> SigSet {
+    FORWARDED.into_iter().chain(STOPS).chain(AS_ERRORS).chain([SIGCHLD]).collect()
+}
+
+/// The signal that ended the wait.
+pub fn caught() -> Option<Signal> {
+    Signal::try_from(CAUGHT.load(SeqCst)).ok()
+}
+
+/// While `wait` runs, a caught signal also rings the job's bell. Otherwise one that came just
+/// before the job's sleep would not end it.
+pub fn ringing<T>(job: &mut Job, wait: impl FnOnce(&mut Job) -> T) -> T {
+    BELL.store(std::ptr::from_ref(job.bell()).cast_mut(), SeqCst);
+    let result: T = wait(job);
+    BELL.store(std::ptr::null_mut(), SeqCst);
+    result
+}
+
+pub fn die_of(signal: Signal) -> ! {
+    set_handler(signal, SigHandler::SigDfl);
+    let _ = raise(signal);
+    let _ = SigSet::from(signal).thread_unblock();
+    // The first process of a PID namespace is immune.
+    std::process::exit(128 + signal as i32)
+}
+
+/// Returns the handler that it replaced.
+fn set_handler(signal: Signal, handler: SigHandler) -> SigHandler {
+    // SAFETY: our two handlers use only atomics and system calls.
+    let old: nix::Result<SigAction> =
+        unsafe { sigaction(signal, &SigAction::new(handler, SaFlags::empty(), SigSet::empty())) };
+    old.map_or(SigHandler::SigDfl, |old| old.handler())
+}
+
+fn is_ignored(signal: Signal) -> bool {
+    // SAFETY: zeros are a valid `sigaction`, and with no new action the call only reports.
+    unsafe {
+        let mut current: libc::sigaction = std::mem::zeroed();
+        libc::sigaction(signal as c_int, std::ptr::null(), &mut current);
+        current.sa_sigaction == libc::SIG_IGN
+    }
+}
+
+extern "C" fn on_request_to_end(signal: c_int) {
+    CAUGHT.store(signal, SeqCst);
+    // SAFETY: the pointer is set only while `ringing` has the job, and so its mapping, borrowed.
+    if let Some(bell) = unsafe { BELL.load(SeqCst).as_ref() } {
+        bell.fetch_or(1, SeqCst);
+    }
+}
+
+/// The lock file was truncated under us. A private page of zeros takes the place of the one that
+/// has gone. It fails every check that the file is intact, so nothing is won on it.
+extern "C" fn on_bus_error(_: c_int, info: *mut siginfo_t, _: *mut c_void) {
+    // SAFETY: the kernel passes valid information. The page that is replaced could not be read or
+    // written, so nothing is lost with it.
+    let mended: bool = unsafe {
+        let size: usize = libc::getauxval(libc::AT_PAGESZ) as usize;
+        let page: *mut c_void = (*info).si_addr().map_addr(|address| address & !(size - 1));
+        let flags: c_int = libc::MAP_FIXED | libc::MAP_PRIVATE | libc::MAP_ANONYMOUS;
+        (*info).si_code == libc::BUS_ADRERR
+            && libc::mmap(page, size, libc::PROT_READ | libc::PROT_WRITE, flags, -1, 0) == page
+    };
+    if !mended {
+        set_handler(SIGBUS, SigHandler::SigDfl);
+        let _ = raise(SIGBUS);
+    }
+}

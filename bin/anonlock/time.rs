@@ -1,0 +1,40 @@
+//! Durations and times, as people type and read them.
+
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+pub fn parse(text: &str) -> Result<Duration, &'static str> {
+    const UNITS: [(&str, f64); 5] =
+        [("ms", 0.001), ("s", 1.0), ("m", 60.0), ("h", 3600.0), ("", 1.0)];
+    let seconds: Option<f64> = UNITS.iter().find_map(|(suffix, unit)| {
+        let number: f64 = text.strip_suffix(suffix)?.parse().ok()?;
+        Some(number * unit)
+    });
+    seconds
+        .filter(|seconds| seconds.is_finite() && seconds.is_sign_positive())
+        .map(|seconds| Duration::try_from_secs_f64(seconds).unwrap_or(Duration::MAX))
+        .ok_or("expected a duration such as 1.5, 200ms, 30s, 5m or 2h")
+}
+
+/// Short, and no more exact than a person needs: `15ms`, `3.2s`, `4m07s`, `2h05m`, `3d04h`.
+pub fn format(duration: Duration) -> String {
+    match duration.as_secs() {
+        0 => format!("{}ms", duration.as_millis()),
+        seconds @ ..60 => format!("{seconds}.{}s", duration.subsec_millis() / 100),
+        seconds @ ..3600 => format!("{}m{:02}s", seconds / 60, seconds % 60),
+        seconds @ ..86_400 => format!("{}h{:02}m", seconds / 3600, seconds / 60 % 60),
+        seconds => format!("{}d{:02}h", seconds / 86_400, seconds / 3600 % 24),
+    }
+}
+
+/// The local time of day at that long ago.
+pub fn of_day(ago: Duration) -> String {
+    let now: Duration = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
+    let then: i64 = now.saturating_sub(ago).as_secs() as i64;
+    // SAFETY: zeros are a valid `tm`, and both pointers are to our own variables.
+    let local: libc::tm = unsafe {
+        let mut local: libc::tm = std::mem::zeroed();
+        libc::localtime_r(&then, &mut local);
+        local
+    };
+    format!("{:02}:{:02}:{:02}", local.tm_hour, local.tm_min, local.tm_sec)
+}
