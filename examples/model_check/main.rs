@@ -1,0 +1,156 @@
+//! A model checker for the shipped `src/algorithm`. `docs/verification.md` says what it covers.
+//!
+//! ```text
+//! cargo run --release --example model_check -- --algorithm rw --contenders 2 --registers 4
+//! ```
+
+#[path = "../../src/algorithm/mod.rs"]
+mod algorithm;
+
+mod cost;
+mod linearizability;
+mod lock_step;
+mod memory;
+mod process;
+mod progress;
+mod replay;
+mod report;
+mod schedules;
+mod search;
+mod state;
+mod table;
+#[cfg(test)]
+mod tests;
+mod trace;
+mod world;
+
+use std::process::ExitCode;
+
+use clap::builder::RangedU64ValueParser;
+use clap::{Arg, ArgMatches, Command, arg};
+
+use algorithm::size::in_m;
+use process::{Algorithm, Model};
+use report::Report;
+
+const EXIT_CUT_SHORT: u8 = 3;
+
+fn command() -> Command {
+    let number = |arg: Arg, least: u64, most: u64| {
+        arg.value_parser(RangedU64ValueParser::<usize>::new().range(least..=most))
+    };
+    let many: u64 = 500_000_000;
+    Command::new("model_check")
+        .about("Checks mutual exclusion and deadlock-freedom of anonlock's algorithms")
+        .after_help("Exit status: 0 nothing found, 1 a counterexample, 2 usage, 3 cut short.")
+        .args([
+            arg!(--algorithm <NAME> "The algorithm")
+                .value_parser(["rmw", "rw"])
+                .default_value("rmw"),
+            number(arg!(--contenders <N> "Processes"), 2, 64).default_value("2"),
+            number(arg!(--registers <M> "Registers, valid or not"), 1, 255).default_value("3"),
+            arg!(--"give-ups" "A process may give up between any two rounds"),
+            arg!(--crashes "A process may crash at any step, and is then adopted"),
+            number(
+                arg!(--samples <K> "Search K sets of permutations, not all"),
+                1,
+                many,
+            ),
+            number(
+                arg!(--schedules <K> "Run K random schedules, with no search"),
+                1,
+                many,
+            )
+            .conflicts_with("samples"),
+            number(
+                arg!(--seed <SEED> "For samples and schedules"),
+                0,
+                u32::MAX.into(),
+            )
+            .default_value("1"),
+            number(arg!(--"max-states" <K> "Cut a search short here"), 1, many)
+                .default_value("40000000"),
+            arg!(--"lock-step" "Instead, run the ring of the paper's lower bound").group("instead"),
+            number(
+                arg!(--snapshot <WRITES> "Instead, check a double scan against N - 1 writers"),
+                0,
+                16,
+            )
+            .group("instead"),
+            arg!(--cost "Instead, count the accesses of an uncontended lock").group("instead"),
+        ])
+}
+
+fn main() -> ExitCode {
+    let args: ArgMatches = command().get_matches();
+    let number = |name: &str| args.get_one::<usize>(name).copied();
+    let given = |name: &str| number(name).expect("a default");
+    let model: Model = Model {
+        algorithm: match args.get_one::<String>("algorithm").map(String::as_str) {
+            Some("rw") => Algorithm::Rw,
+            _ => Algorithm::Rmw,
+        },
+        n: given("contenders"),
+        m: given("registers"),
+        give_ups: args.get_flag("give-ups"),
+        crashes: args.get_flag("crashes"),
+    };
+    if args.get_flag("cost") {
+        println!("{}", cost::table());
+        return ExitCode::SUCCESS;
+    }
+    if args.get_flag("lock-step") {
+        return show_ring(&model);
+    }
+    if let Some(writes) = number("snapshot") {
+        return show_snapshot(&model, writes);
+    }
+
+    let Model { n, m, .. } = model;
+    let side: &str = if in_m(n, m) { "in" } else { "not in" };
+    eprintln!("{m} is {side} M({n}); checking");
+    let seed: u64 = given("seed") as u64;
+    let report: Report = if number("schedules").is_some() || !state::fits(&model) {
+        schedules::check(&model, number("schedules").unwrap_or(1000), seed)
+    } else {
+        // The first process's permutation only names the registers.
+        let permutations: usize = (1..=m).product::<usize>().pow(n as u32 - 1);
+        let samples: Option<usize> = number("samples").or((permutations > 200).then_some(2));
+        search::check(&model, samples, seed, given("max-states"))
+    };
+    if let Some(trace) = report.counterexample() {
+        println!("{}\n", trace.show(&model));
+    }
+    println!("{report}");
+    match report.counterexample() {
+        Some(_) => ExitCode::FAILURE,
+        None if report.cut_short => ExitCode::from(EXIT_CUT_SHORT),
+        None => ExitCode::SUCCESS,
+    }
+}
+
+fn show_ring(model: &Model) -> ExitCode {
+    let (line, code): (&str, ExitCode) = match lock_step::on_the_ring(model) {
+        lock_step::Outcome::Winner => ("a process enters", ExitCode::SUCCESS),
+        lock_step::Outcome::Symmetric => ("symmetry is never broken", ExitCode::FAILURE),
+        lock_step::Outcome::Stuck => ("symmetry breaks, yet nobody enters", ExitCode::FAILURE),
+    };
+    println!("lock step: {line}");
+    code
+}
+
+fn show_snapshot(model: &Model, writes: usize) -> ExitCode {
+    match linearizability::check(model.n as u8 - 1, model.m, writes) {
+        Ok(linearizability::Tally {
+            returned,
+            disturbed,
+        }) => {
+            println!("linearizability holds: {returned} scans returned, {disturbed} disturbed");
+            ExitCode::SUCCESS
+        }
+        Err(counterexample) => {
+            println!("{counterexample}\n\nlinearizability fails");
+            ExitCode::FAILURE
+        }
+    }
+}

@@ -1,0 +1,84 @@
+//! What a check found, and the line that says so.
+
+use std::fmt;
+
+use crate::trace::Trace;
+
+/// How much of the model a check covers.
+#[derive(Clone, Copy)]
+pub enum Scope {
+    /// Every schedule of every permutation.
+    Every,
+    /// Every schedule of this many choices of permutations.
+    Samples(usize),
+    /// This many random schedules.
+    Schedules(usize),
+}
+
+pub struct Report {
+    pub scope: Scope,
+    pub cut_short: bool,
+    /// A counterexample to mutual exclusion.
+    pub exclusion: Option<Trace>,
+    /// A counterexample to deadlock-freedom.
+    pub progress: Option<Trace>,
+    pub states: usize,
+    pub moves: usize,
+    pub entries: usize,
+    /// The fewest registers that a process owned as it entered.
+    pub fewest_owned: Option<usize>,
+}
+
+impl Report {
+    pub fn new(scope: Scope) -> Report {
+        Report {
+            scope,
+            cut_short: false,
+            exclusion: None,
+            progress: None,
+            states: 0,
+            moves: 0,
+            entries: 0,
+            fewest_owned: None,
+        }
+    }
+
+    pub fn entry(&mut self, owned: usize) {
+        self.entries += 1;
+        self.fewest_owned = Some(self.fewest_owned.map_or(owned, |least| least.min(owned)));
+    }
+
+    pub fn counterexample(&self) -> Option<&Trace> {
+        self.exclusion.as_ref().or(self.progress.as_ref())
+    }
+
+    /// Only a search that reached every state may say "holds".
+    fn verdict(&self, counterexample: &Option<Trace>) -> &'static str {
+        match self.scope {
+            _ if counterexample.is_some() => "fails",
+            _ if self.cut_short => "unknown",
+            Scope::Schedules(_) => "unrefuted",
+            Scope::Every | Scope::Samples(_) => "holds",
+        }
+    }
+}
+
+impl fmt::Display for Report {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        let exclusion: &str = self.verdict(&self.exclusion);
+        let progress: &str = self.verdict(&self.progress);
+        write!(f, "exclusion {exclusion}, progress {progress}: ")?;
+        let states: usize = self.states;
+        match self.scope {
+            _ if self.cut_short => write!(f, "search cut short at {states} states")?,
+            Scope::Every => write!(f, "every permutation, {states} states")?,
+            Scope::Samples(k) => write!(f, "{k} sampled permutation sets, {states} states")?,
+            Scope::Schedules(k) => write!(f, "{k} seeded schedules")?,
+        }
+        write!(f, ", {} moves, {} entries", self.moves, self.entries)?;
+        match self.fewest_owned {
+            Some(owned) => write!(f, ", at least {owned} owned on entry"),
+            None => Ok(()),
+        }
+    }
+}

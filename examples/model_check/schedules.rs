@@ -1,0 +1,100 @@
+//! Seeded random schedules, for sizes whose states do not fit in memory.
+
+use fastrand::Rng;
+
+use crate::algorithm::size::tie;
+use crate::lock_step;
+use crate::process::{Model, Move, Phase};
+use crate::replay::{Access, Value};
+use crate::report::{Report, Scope};
+use crate::trace::{Trace, Turn};
+use crate::world::{Order, World, random_order};
+
+/// Runs `count` schedules, or until one fails. Each is a random stretch, then lock step up to the
+/// next entry or a repeated state. The first has no random stretch, and uses the paper's ring.
+pub fn check(model: &Model, count: usize, seed: u64) -> Report {
+    let mut report: Report = Report::new(Scope::Schedules(count));
+    let mut rng: Rng = Rng::with_seed(seed);
+    for schedule in 0..count {
+        let mut world: World = World::new(model, lock_step::ring(model));
+        let mut stem: Vec<Turn> = Vec::new();
+        let mut record = |world: &World, process: usize, action: Move| {
+            let order: Option<Order> =
+                (action == Move::Attach).then(|| world.orders[process].clone());
+            stem.push(Turn {
+                process,
+                action,
+                order,
+            });
+            report.moves += 1;
+            if world.processes[process].phase == Phase::Critical {
+                let owned = world
+                    .registers
+                    .iter()
+                    .filter(|&&v| v == process as Value + 1);
+                report.entry(owned.count());
+            }
+        };
+        let mut eager: usize = tie(model.n, model.m).unwrap_or(model.n);
+        if schedule > 0 {
+            wander(model, &mut world, &mut rng, &mut record);
+            eager = rng.usize(1..=model.n);
+        }
+        let mut cycle: Option<usize> = None;
+        if world.holders() < 2 {
+            cycle = lock_step::run(model, &mut world, eager, record);
+        }
+
+        if let Some(length) = cycle {
+            let cycle: Vec<Turn> = stem.split_off(stem.len() - length);
+            report.progress = Some(Trace { stem, cycle });
+        } else if world.holders() > 1 {
+            report.exclusion = Some(Trace {
+                stem,
+                cycle: Vec::new(),
+            });
+        }
+        if report.counterexample().is_some() {
+            report.scope = Scope::Schedules(schedule + 1);
+            break;
+        }
+        if (schedule + 1).is_multiple_of(10_000) {
+            eprintln!("{} schedules run", schedule + 1);
+        }
+    }
+    report
+}
+
+/// Moves random processes in bursts, and stops early at two holders. A burst tends to end just
+/// before a write or in the critical section, where a delay does the most harm.
+fn wander(
+    model: &Model,
+    world: &mut World,
+    rng: &mut Rng,
+    mut record: impl FnMut(&World, usize, Move),
+) {
+    let (n, m): (usize, usize) = (model.n, model.m);
+    let burst: usize = [1, 3, m, 8 * m][rng.usize(..4)];
+    let calm: usize = [4 * m, 64 * m][rng.usize(..2)];
+    let mut p: usize = 0;
+    for _ in 0..rng.usize(..100 * n * m) {
+        let delicate: bool = world.processes[p].phase == Phase::Critical
+            || matches!(world.processes[p].access, Some(Access::Write(..)));
+        if rng.usize(..burst) < if delicate { 4 } else { 1 } {
+            p = rng.usize(..n);
+        }
+        let mut action: Move = world.onward(p);
+        if action == Move::Attach {
+            world.orders[p] = random_order(m, rng);
+        } else if rng.usize(..calm) == 0 {
+            action = rng
+                .choice(world.processes[p].choices(model))
+                .unwrap_or(action);
+        }
+        world.advance(model, p, action);
+        record(world, p, action);
+        if world.holders() > 1 {
+            return;
+        }
+    }
+}

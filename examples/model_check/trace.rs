@@ -1,0 +1,106 @@
+//! Counterexamples, and the table that shows one.
+
+use itertools::Itertools;
+
+use crate::process::{Model, Move, Phase};
+use crate::replay::{Access, EMPTY, Value, rotate};
+use crate::world::{Order, World};
+
+#[derive(Clone, Debug)]
+pub struct Turn {
+    pub process: usize,
+    pub action: Move,
+    /// The permutation that it attaches with.
+    pub order: Option<Order>,
+}
+
+/// An execution that ends with two holders or, if it has a cycle, repeats that for ever.
+#[derive(Debug)]
+pub struct Trace {
+    pub stem: Vec<Turn>,
+    pub cycle: Vec<Turn>,
+}
+
+impl Trace {
+    /// Runs the moves on the shipped code once more, one row each, and panics unless they do what
+    /// is claimed. So a counterexample does not rest on the table or on the renumbering.
+    pub fn show(&self, model: &Model) -> String {
+        let mut world: World = World::new(model, vec![Order::new(); model.n]);
+        let header: String = columns((0..model.m).map(|r| format!("R{r}")));
+        let mut rows: Vec<String> = vec![format!("step  {header}  what happened")];
+        let mut cycle_start: Option<World> = None;
+        for (i, turn) in self.stem.iter().chain(&self.cycle).enumerate() {
+            if i == self.stem.len() {
+                rows.push("      from here on, for ever:".into());
+                cycle_start = Some(world.clone());
+            }
+            let event: String = play(model, &mut world, turn);
+            let registers: String = columns(world.registers.iter().map(|&value| name(value)));
+            rows.push(format!("{:>4}  {registers}  {event}", i + 1));
+        }
+        rows.push(if let Some(start) = cycle_start {
+            assert!(start == world, "the cycle does not close");
+            let step: usize = self.stem.len();
+            format!("All is as it was after step {step}, and nobody has entered.")
+        } else {
+            assert!(world.holders() > 1, "the trace ends with one holder");
+            "Two processes are in the critical section.".into()
+        });
+        rows.join("\n")
+    }
+}
+
+fn columns(cells: impl Iterator<Item = String>) -> String {
+    cells.map(|cell| format!("{cell:<3}")).join(" ")
+}
+
+fn name(value: Value) -> String {
+    match value {
+        EMPTY => "-".into(),
+        _ => format!("p{}", value - 1),
+    }
+}
+
+/// Makes one move, and says what happened in physical register names.
+fn play(model: &Model, world: &mut World, turn: &Turn) -> String {
+    let p: usize = turn.process;
+    if let Some(order) = &turn.order {
+        world.orders[p].clone_from(order);
+    }
+    let (before, access): (Phase, Option<Access>) =
+        (world.processes[p].phase, world.processes[p].access);
+    let reply: Vec<Value> = world.advance(model, p, turn.action);
+
+    let at = |x: usize| format!("R{}", world.orders[p][x]);
+    let seen = |value: Value| name(rotate(value, p, model.n));
+    let event: String = match (turn.action, access) {
+        (Move::Step, Some(Access::Read(x))) => format!("reads {} in {}", seen(reply[0]), at(x)),
+        (Move::Step, Some(Access::Write(x, EMPTY))) => format!("clears {}", at(x)),
+        (Move::Step, Some(Access::Write(x, new))) => format!("writes {} to {}", seen(new), at(x)),
+        (Move::Step, Some(Access::CompareAndSwap(x, ..))) => {
+            let outcome: &str = if reply[0] == 1 { "wins" } else { "loses" };
+            format!("{outcome} a compare-and-swap on {}", at(x))
+        }
+        (Move::Step, _) => "takes a snapshot".into(),
+        (Move::Disturbed, _) => "has its snapshot disturbed".into(),
+        (Move::GiveUp, _) => "gives up".into(),
+        (Move::Crash, _) => "crashes".into(),
+        (Move::Attach, _) => {
+            let verb: &str = if before == Phase::Dead {
+                "is adopted"
+            } else {
+                "attaches"
+            };
+            format!("{verb}, with the order {}", (0..model.m).map(at).join(" "))
+        }
+    };
+    let outcome: &str = match world.processes[p].phase {
+        _ if turn.action != Move::Step => "",
+        Phase::Critical => " and ENTERS",
+        Phase::Unlocking | Phase::Outside if before == Phase::Critical => " as it leaves",
+        Phase::Outside if matches!(before, Phase::Outside | Phase::Competing) => " and waits",
+        Phase::Outside | Phase::Vacant => " and is out",
+        _ => "",
+    };
+    format!("p{p} {event}{outcome}")
+}
