@@ -4,6 +4,8 @@
 //! scanner's loads that come before it. Every such list up to a length is tried, from every
 //! contents of the registers. That includes the writers who put an earlier value back.
 
+use std::fmt;
+
 use itertools::{Itertools, iproduct, repeat_n};
 
 use crate::algorithm::snapshot::{DoubleScan, Words};
@@ -26,98 +28,79 @@ pub struct Tally {
     pub disturbed: usize,
 }
 
+impl fmt::Display for Tally {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(
+            f,
+            "{} scans returned, {} disturbed",
+            self.returned, self.disturbed
+        )
+    }
+}
+
 /// Tries every interleaving of one snapshot with up to `writes` writes. An error shows the first
 /// in which the snapshot is wrong, or fails although nobody wrote.
 pub fn check(writers: u8, m: usize, writes: usize) -> Result<Tally, String> {
-    let mut checker: Checker = Checker {
-        options: iproduct!(1..2 * m, 0..writers, 0..m, [false, true])
-            .map(|(after_loads, writer, x, own)| Write {
-                after_loads,
-                writer,
-                x,
-                value: own.then_some(writer),
-            })
-            .collect(),
-        words: vec![BLANK; m],
-        scan: vec![BLANK; m],
-        view: vec![None; m],
-        history: Vec::new(),
-        tally: Tally::default(),
+    let write = |(after_loads, writer, x, own): (usize, u8, usize, bool)| Write {
+        after_loads,
+        writer,
+        x,
+        value: own.then_some(writer),
     };
+    let options: Vec<Write> = iproduct!(1..2 * m, 0..writers, 0..m, [false, true])
+        .map(write)
+        .collect();
+    let mut tally: Tally = Tally::default();
+    // An owner that is not a writer stands for a register that was never written.
     for owners in repeat_n(0..=writers, m).multi_cartesian_product() {
-        let fill = |(x, &writer): (usize, &u8)| Write {
-            after_loads: 0,
-            writer,
-            x,
-            value: Some(writer),
-        };
-        let owned = owners
-            .iter()
-            .enumerate()
-            .filter(|(_, owner)| **owner < writers);
-        checker.extend(&mut owned.map(fill).collect(), writes)?;
+        let owned = (0..m).filter(|&x| owners[x] < writers);
+        let mut script: Vec<Write> = owned.map(|x| write((0, owners[x], x, true))).collect();
+        extend(m, &mut script, &options, writes, &mut tally)?;
     }
-    Ok(checker.tally)
+    Ok(tally)
 }
 
-struct Checker {
-    /// Every write that can fall inside a scan, earliest first.
-    options: Vec<Write>,
-    words: Vec<Word>,
-    scan: Vec<Word>,
-    view: Vec<Option<u8>>,
-    history: Vec<Option<u8>>,
-    tally: Tally,
+/// Tries `script`, and all that add up to `more` of `options`, which are in order of time.
+fn extend(
+    m: usize,
+    script: &mut Vec<Write>,
+    options: &[Write],
+    more: usize,
+    tally: &mut Tally,
+) -> Result<(), String> {
+    run(m, script, tally)?;
+    let now: usize = script.last().map_or(0, |write| write.after_loads);
+    for &write in options.iter().filter(|w| more > 0 && w.after_loads >= now) {
+        script.push(write);
+        extend(m, script, options, more - 1, tally)?;
+        script.pop();
+    }
+    Ok(())
 }
 
-impl Checker {
-    /// Tries `script`, and all that add up to `more` writes at its end.
-    fn extend(&mut self, script: &mut Vec<Write>, more: usize) -> Result<(), String> {
-        self.run(script)?;
-        if more > 0 {
-            let now: usize = script.last().map_or(0, |write| write.after_loads);
-            let first: usize = self
-                .options
-                .partition_point(|write| write.after_loads < now);
-            for option in first..self.options.len() {
-                script.push(self.options[option]);
-                self.extend(script, more - 1)?;
-                script.pop();
-            }
-        }
-        Ok(())
-    }
-
-    fn run(&mut self, script: &[Write]) -> Result<(), String> {
-        self.words.fill(BLANK);
-        self.history.clear();
-        let mut scanner: DoubleScan<Contended> = DoubleScan {
-            words: Contended {
-                words: &mut self.words,
-                script,
-                done: 0,
-                loads: 0,
-                history: &mut self.history,
-            },
-            writer: SCANNER,
-            scan: &mut self.scan,
-            view: &mut self.view,
-        };
-        let returned: bool = scanner.snapshot().is_some();
-        let (view, history): (&[Option<u8>], &[Option<u8>]) = (&self.view, &self.history);
-        if returned && history.chunks(view.len()).any(|instant| instant == view) {
-            self.tally.returned += 1;
-        } else if !returned && script.iter().any(|write| write.after_loads > 0) {
-            self.tally.disturbed += 1;
-        } else {
+fn run(m: usize, script: &[Write], tally: &mut Tally) -> Result<(), String> {
+    let mut history: Vec<Option<u8>> = Vec::with_capacity(m * (script.len() + 1));
+    let mut scanner: DoubleScan<Contended> = DoubleScan {
+        words: Contended {
+            words: &mut vec![BLANK; m],
+            script,
+            done: 0,
+            loads: 0,
+            history: &mut history,
+        },
+        writer: SCANNER,
+        scan: &mut vec![BLANK; m],
+        view: &mut vec![None; m],
+    };
+    match scanner.snapshot().map(<[_]>::to_vec) {
+        Some(view) if history.chunks(m).contains(&view[..]) => tally.returned += 1,
+        None if script.iter().any(|write| write.after_loads > 0) => tally.disturbed += 1,
+        wrong => {
             let writes: String = script.iter().map(|write| format!("{write:?}")).join("\n");
-            return Err(format!(
-                "{writes}\nThe snapshot returned {:?}.",
-                returned.then_some(view)
-            ));
+            return Err(format!("{writes}\nThe snapshot returned {wrong:?}."));
         }
-        Ok(())
     }
+    Ok(())
 }
 
 /// The scanner's registers. Before each load, the writes that are due go through the shipped code.

@@ -3,6 +3,11 @@
 //! ```text
 //! cargo run --release --example model_check -- --algorithm rw --contenders 2 --registers 4
 //! ```
+//!
+//! To read it, start with `replay` (one access at a time) and `process` (how the lock calls the
+//! algorithms). The exhaustive check is then `table`, `state`, `search` and `progress`; `world` runs
+//! single executions for `schedules`, `lock_step` and `trace`. `linearizability` and `cost` stand
+//! apart, on `memory`.
 
 #[path = "../../src/algorithm/mod.rs"]
 mod algorithm;
@@ -24,6 +29,7 @@ mod tests;
 mod trace;
 mod world;
 
+use std::ops::RangeInclusive;
 use std::process::ExitCode;
 
 use clap::builder::RangedU64ValueParser;
@@ -36,10 +42,10 @@ use report::Report;
 const EXIT_CUT_SHORT: u8 = 3;
 
 fn command() -> Command {
-    let number = |arg: Arg, least: u64, most: u64| {
-        arg.value_parser(RangedU64ValueParser::<usize>::new().range(least..=most))
+    const MANY: u64 = 500_000_000;
+    let number = |arg: Arg, range: RangeInclusive<u64>| {
+        arg.value_parser(RangedU64ValueParser::<usize>::new().range(range))
     };
-    let many: u64 = 500_000_000;
     Command::new("model_check")
         .about("Checks mutual exclusion and deadlock-freedom of anonlock's algorithms")
         .after_help("Exit status: 0 nothing found, 1 a counterexample, 2 usage, 3 cut short.")
@@ -47,34 +53,23 @@ fn command() -> Command {
             arg!(--algorithm <NAME> "The algorithm")
                 .value_parser(["rmw", "rw"])
                 .default_value("rmw"),
-            number(arg!(--contenders <N> "Processes"), 2, 64).default_value("2"),
-            number(arg!(--registers <M> "Registers, valid or not"), 1, 255).default_value("3"),
+            number(arg!(--contenders <N> "Processes"), 2..=64).default_value("2"),
+            number(arg!(--registers <M> "Registers, valid or not"), 1..=255).default_value("3"),
             arg!(--"give-ups" "A process may give up between any two rounds"),
             arg!(--crashes "A process may crash at any step, and is then adopted"),
             number(
-                arg!(--samples <K> "Search K sets of permutations, not all"),
-                1,
-                many,
+                arg!(--samples <K> "Search K sets of permutations"),
+                1..=MANY,
             ),
-            number(
-                arg!(--schedules <K> "Run K random schedules, with no search"),
-                1,
-                many,
-            )
-            .conflicts_with("samples"),
-            number(
-                arg!(--seed <SEED> "For samples and schedules"),
-                0,
-                u32::MAX.into(),
-            )
-            .default_value("1"),
-            number(arg!(--"max-states" <K> "Cut a search short here"), 1, many)
+            number(arg!(--schedules <K> "Run K random schedules"), 1..=MANY)
+                .conflicts_with("samples"),
+            number(arg!(--seed <SEED> "For samples and schedules"), 0..=MANY).default_value("1"),
+            number(arg!(--"max-states" <K> "Cut a search short here"), 1..=MANY)
                 .default_value("40000000"),
             arg!(--"lock-step" "Instead, run the ring of the paper's lower bound").group("instead"),
             number(
-                arg!(--snapshot <WRITES> "Instead, check a double scan against N - 1 writers"),
-                0,
-                16,
+                arg!(--snapshot <K> "Instead, scan against K writes"),
+                0..=16,
             )
             .group("instead"),
             arg!(--cost "Instead, count the accesses of an uncontended lock").group("instead"),
@@ -113,7 +108,7 @@ fn main() -> ExitCode {
     let report: Report = if number("schedules").is_some() || !state::fits(&model) {
         schedules::check(&model, number("schedules").unwrap_or(1000), seed)
     } else {
-        // The first process's permutation only names the registers.
+        // Sample where there are too many permutations. The first process's permutation only names the registers.
         let permutations: usize = (1..=m).product::<usize>().pow(n as u32 - 1);
         let samples: Option<usize> = number("samples").or((permutations > 200).then_some(2));
         search::check(&model, samples, seed, given("max-states"))
@@ -141,11 +136,8 @@ fn show_ring(model: &Model) -> ExitCode {
 
 fn show_snapshot(model: &Model, writes: usize) -> ExitCode {
     match linearizability::check(model.n as u8 - 1, model.m, writes) {
-        Ok(linearizability::Tally {
-            returned,
-            disturbed,
-        }) => {
-            println!("linearizability holds: {returned} scans returned, {disturbed} disturbed");
+        Ok(tally) => {
+            println!("linearizability holds: {tally}");
             ExitCode::SUCCESS
         }
         Err(counterexample) => {

@@ -2,12 +2,14 @@
 
 use std::fmt;
 
+use crate::replay::Value;
 use crate::trace::Trace;
 
 /// How much of the model a check covers.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 pub enum Scope {
     /// Every schedule of every permutation.
+    #[default]
     Every,
     /// Every schedule of this many choices of permutations.
     Samples(usize),
@@ -15,6 +17,7 @@ pub enum Scope {
     Schedules(usize),
 }
 
+#[derive(Default)]
 pub struct Report {
     pub scope: Scope,
     pub cut_short: bool,
@@ -30,20 +33,9 @@ pub struct Report {
 }
 
 impl Report {
-    pub fn new(scope: Scope) -> Report {
-        Report {
-            scope,
-            cut_short: false,
-            exclusion: None,
-            progress: None,
-            states: 0,
-            moves: 0,
-            entries: 0,
-            fewest_owned: None,
-        }
-    }
-
-    pub fn entry(&mut self, owned: usize) {
+    /// Notes that process `p` has entered.
+    pub fn entry(&mut self, registers: &[Value], p: usize) {
+        let owned: usize = registers.iter().filter(|&&v| v == p as Value + 1).count();
         self.entries += 1;
         self.fewest_owned = Some(self.fewest_owned.map_or(owned, |least| least.min(owned)));
     }
@@ -72,7 +64,7 @@ impl fmt::Display for Report {
         match self.scope {
             _ if self.cut_short => write!(f, "search cut short at {states} states")?,
             Scope::Every => write!(f, "every permutation, {states} states")?,
-            Scope::Samples(k) => write!(f, "{k} sampled permutation sets, {states} states")?,
+            Scope::Samples(k) => write!(f, "sampled permutations ({k}), {states} states")?,
             Scope::Schedules(k) => write!(f, "{k} seeded schedules")?,
         }
         write!(f, ", {} moves, {} entries", self.moves, self.entries)?;

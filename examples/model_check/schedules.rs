@@ -5,7 +5,7 @@ use fastrand::Rng;
 use crate::algorithm::size::tie;
 use crate::lock_step;
 use crate::process::{Model, Move, Phase};
-use crate::replay::{Access, Value};
+use crate::replay::Access;
 use crate::report::{Report, Scope};
 use crate::trace::{Trace, Turn};
 use crate::world::{Order, World, random_order};
@@ -13,9 +13,10 @@ use crate::world::{Order, World, random_order};
 /// Runs `count` schedules, or until one fails. Each is a random stretch, then lock step up to the
 /// next entry or a repeated state. The first has no random stretch, and uses the paper's ring.
 pub fn check(model: &Model, count: usize, seed: u64) -> Report {
-    let mut report: Report = Report::new(Scope::Schedules(count));
+    let mut report: Report = Report::default();
     let mut rng: Rng = Rng::with_seed(seed);
     for schedule in 0..count {
+        report.scope = Scope::Schedules(schedule + 1);
         let mut world: World = World::new(model, lock_step::ring(model));
         let mut stem: Vec<Turn> = Vec::new();
         let mut record = |world: &World, process: usize, action: Move| {
@@ -28,11 +29,7 @@ pub fn check(model: &Model, count: usize, seed: u64) -> Report {
             });
             report.moves += 1;
             if world.processes[process].phase == Phase::Critical {
-                let owned = world
-                    .registers
-                    .iter()
-                    .filter(|&&v| v == process as Value + 1);
-                report.entry(owned.count());
+                report.entry(&world.registers, process);
             }
         };
         let mut eager: usize = tie(model.n, model.m).unwrap_or(model.n);
@@ -49,13 +46,10 @@ pub fn check(model: &Model, count: usize, seed: u64) -> Report {
             let cycle: Vec<Turn> = stem.split_off(stem.len() - length);
             report.progress = Some(Trace { stem, cycle });
         } else if world.holders() > 1 {
-            report.exclusion = Some(Trace {
-                stem,
-                cycle: Vec::new(),
-            });
+            let cycle: Vec<Turn> = Vec::new();
+            report.exclusion = Some(Trace { stem, cycle });
         }
         if report.counterexample().is_some() {
-            report.scope = Scope::Schedules(schedule + 1);
             break;
         }
         if (schedule + 1).is_multiple_of(10_000) {

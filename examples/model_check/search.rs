@@ -9,7 +9,7 @@ use rustc_hash::FxBuildHasher;
 use crate::lock_step::ring;
 use crate::process::{Model, Move};
 use crate::progress::{Edge, Steps, fair_cycle};
-use crate::replay::{Access, Value};
+use crate::replay::Access;
 use crate::report::{Report, Scope};
 use crate::state::{Orders, START, Space, State};
 use crate::table::{self, Node};
@@ -20,7 +20,10 @@ use crate::world::{Order, random_order};
 /// the first is the paper's ring. Each search stops once it has more than `limit` states.
 pub fn check(model: &Model, samples: Option<usize>, seed: u64, limit: usize) -> Report {
     let table: Vec<Node> = table::build(model);
-    let mut report: Report = Report::new(samples.map_or(Scope::Every, Scope::Samples));
+    let mut report: Report = Report {
+        scope: samples.map_or(Scope::Every, Scope::Samples),
+        ..Report::default()
+    };
     let mut rng: fastrand::Rng = fastrand::Rng::with_seed(seed);
     for sample in 0..samples.unwrap_or(1) {
         let orders: Orders = if samples.is_some() {
@@ -30,16 +33,12 @@ pub fn check(model: &Model, samples: Option<usize>, seed: u64, limit: usize) -> 
         } else {
             Orders::every(model.m)
         };
-        let table: &[Node] = &table;
-        search(
-            &Space {
-                model,
-                table,
-                orders,
-            },
-            limit,
-            &mut report,
-        );
+        let space: Space = Space {
+            model,
+            table: &table,
+            orders,
+        };
+        search(&space, limit, &mut report);
     }
     report
 }
@@ -68,8 +67,7 @@ fn search(space: &Space, limit: usize, report: &mut Report) {
                     steps.add_node(());
                 }
                 if space.node(&next, p).critical {
-                    let owned = next.registers.iter().filter(|&&v| v == p as Value + 1);
-                    report.entry(owned.count());
+                    report.entry(&next.registers, p);
                 } else if matches!(action, Move::Step | Move::Disturbed) {
                     let edge: Edge = Edge {
                         process: p as u8,

@@ -28,24 +28,28 @@ impl Trace {
         let mut world: World = World::new(model, vec![Order::new(); model.n]);
         let header: String = columns((0..model.m).map(|r| format!("R{r}")));
         let mut rows: Vec<String> = vec![format!("step  {header}  what happened")];
-        let mut cycle_start: Option<World> = None;
         for (i, turn) in self.stem.iter().chain(&self.cycle).enumerate() {
             if i == self.stem.len() {
                 rows.push("      from here on, for ever:".into());
-                cycle_start = Some(world.clone());
             }
             let event: String = play(model, &mut world, turn);
             let registers: String = columns(world.registers.iter().map(|&value| name(value)));
             rows.push(format!("{:>4}  {registers}  {event}", i + 1));
         }
-        rows.push(if let Some(start) = cycle_start {
+        if self.cycle.is_empty() {
+            assert!(world.holders() > 1, "the trace ends with one holder");
+            rows.push("Two processes are in the critical section.".into());
+        } else {
+            // The first lap may start with replies in a log that no longer matter, so take another.
+            let start: World = world.clone();
+            for turn in &self.cycle {
+                play(model, &mut world, turn);
+                assert!(world.holders() == 0, "somebody enters in the cycle");
+            }
             assert!(start == world, "the cycle does not close");
             let step: usize = self.stem.len();
-            format!("All is as it was after step {step}, and nobody has entered.")
-        } else {
-            assert!(world.holders() > 1, "the trace ends with one holder");
-            "Two processes are in the critical section.".into()
-        });
+            rows.push(format!("All is as after step {step}, and nobody enters."));
+        }
         rows.join("\n")
     }
 }
