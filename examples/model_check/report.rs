@@ -65,7 +65,7 @@ impl fmt::Display for Report {
             _ if self.cut_short => write!(f, "search cut short at {states} states")?,
             Scope::Every => write!(f, "every permutation, {states} states")?,
             Scope::Samples(k) => write!(f, "sampled permutations ({k}), {states} states")?,
-            Scope::Schedules(k) => write!(f, "{k} seeded schedules")?,
+            Scope::Schedules(k) => write!(f, "seeded schedules ({k})")?,
         }
         write!(f, ", {} moves, {} entries", self.moves, self.entries)?;
         match self.fewest_owned {
