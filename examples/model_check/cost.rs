@@ -43,11 +43,7 @@ pub fn measure(algorithm: Algorithm, m: usize) -> Cost {
         Algorithm::Rmw => withdraw(&mut registers.words, ME),
     }
     let unlock: Counts = registers.words.counts;
-    Cost {
-        owned,
-        lock,
-        unlock,
-    }
+    Cost { owned, lock, unlock }
 }
 
 /// The costs as m grows, as a Markdown table.
@@ -58,11 +54,7 @@ pub fn table() -> String {
         .into();
     for (name, algorithm) in [("rmw", Algorithm::Rmw), ("rw", Algorithm::Rw)] {
         for m in [3, 5, 7, 25, 67] {
-            let Cost {
-                owned,
-                lock,
-                unlock,
-            } = measure(algorithm, m);
+            let Cost { owned, lock, unlock } = measure(algorithm, m);
             table += &format!(
                 "\n| `{name}` | {m} | {owned} | {} | {} | {} | {} | {} |",
                 lock.loads, lock.stores, lock.swaps, unlock.loads, unlock.stores

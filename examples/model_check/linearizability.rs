@@ -30,11 +30,7 @@ pub struct Tally {
 
 impl fmt::Display for Tally {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        write!(
-            f,
-            "{} scans returned, {} disturbed",
-            self.returned, self.disturbed
-        )
+        write!(f, "{} scans returned, {} disturbed", self.returned, self.disturbed)
     }
 }
 
@@ -47,9 +43,8 @@ pub fn check(writers: u8, m: usize, writes: usize) -> Result<Tally, String> {
         x,
         value: own.then_some(writer),
     };
-    let options: Vec<Write> = iproduct!(1..2 * m, 0..writers, 0..m, [false, true])
-        .map(write)
-        .collect();
+    let options: Vec<Write> =
+        iproduct!(1..2 * m, 0..writers, 0..m, [false, true]).map(write).collect();
     let mut tally: Tally = Tally::default();
     // An owner that is not a writer stands for a register that was never written.
     for owners in repeat_n(0..=writers, m).multi_cartesian_product() {
@@ -122,15 +117,9 @@ impl Words for Contended<'_> {
     }
 
     fn load(&mut self, x: usize) -> Word {
-        while let Some(write) = self
-            .script
-            .get(self.done)
-            .filter(|w| w.after_loads == self.loads)
-        {
+        while let Some(write) = self.script.get(self.done).filter(|w| w.after_loads == self.loads) {
             // Each writer counts for itself, so different writers use the same numbers.
-            let earlier = self.script[..self.done]
-                .iter()
-                .filter(|w| w.writer == write.writer);
+            let earlier = self.script[..self.done].iter().filter(|w| w.writer == write.writer);
             let mut writer: DoubleScan<Memory> = DoubleScan {
                 words: Memory::new(self.words, earlier.count() as u64),
                 writer: write.writer,

@@ -57,21 +57,14 @@ fn command() -> Command {
             number(arg!(--registers <M> "Registers, valid or not"), 1..=255).default_value("3"),
             arg!(--"give-ups" "A process may give up between any two rounds"),
             arg!(--crashes "A process may crash at any step, and is then adopted"),
-            number(
-                arg!(--samples <K> "Search K sets of permutations"),
-                1..=MANY,
-            ),
+            number(arg!(--samples <K> "Search K sets of permutations"), 1..=MANY),
             number(arg!(--schedules <K> "Run K random schedules"), 1..=MANY)
                 .conflicts_with("samples"),
             number(arg!(--seed <SEED> "For samples and schedules"), 0..=MANY).default_value("1"),
             number(arg!(--"max-states" <K> "Cut a search short here"), 1..=MANY)
                 .default_value("40000000"),
             arg!(--"lock-step" "Instead, run the ring of the paper's lower bound").group("instead"),
-            number(
-                arg!(--snapshot <K> "Instead, scan against K writes"),
-                0..=16,
-            )
-            .group("instead"),
+            number(arg!(--snapshot <K> "Instead, scan against K writes"), 0..=16).group("instead"),
             arg!(--cost "Instead, count the accesses of an uncontended lock").group("instead"),
         ])
 }

@@ -25,11 +25,7 @@ pub struct Memory<'a> {
 impl Memory<'_> {
     pub fn new(words: &mut [Word], sequence: u64) -> Memory<'_> {
         let counts: Counts = Counts::default();
-        Memory {
-            words,
-            sequence,
-            counts,
-        }
+        Memory { words, sequence, counts }
     }
 
     pub fn owned(&self, id: u8) -> usize {

@@ -89,12 +89,7 @@ pub fn replay<T>(
     log: &[Value],
     function: impl FnOnce(&mut Replay) -> T,
 ) -> Result<T, Access> {
-    let mut registers: Replay = Replay {
-        m,
-        log,
-        view: Vec::new(),
-        unanswered: None,
-    };
+    let mut registers: Replay = Replay { m, log, view: Vec::new(), unanswered: None };
     let result: T = function(&mut registers);
     assert!(registers.log.is_empty(), "the algorithm has hidden state");
     registers.unanswered.map_or(Ok(result), Err)

@@ -22,11 +22,7 @@ pub fn check(model: &Model, count: usize, seed: u64) -> Report {
         let mut record = |world: &World, process: usize, action: Move| {
             let order: Option<Order> =
                 (action == Move::Attach).then(|| world.orders[process].clone());
-            stem.push(Turn {
-                process,
-                action,
-                order,
-            });
+            stem.push(Turn { process, action, order });
             report.moves += 1;
             if world.processes[process].phase == Phase::Critical {
                 report.entry(&world.registers, process);
@@ -81,9 +77,7 @@ fn wander(
         if action == Move::Attach {
             world.orders[p] = random_order(m, rng);
         } else if rng.usize(..calm) == 0 {
-            action = rng
-                .choice(world.processes[p].choices(model))
-                .unwrap_or(action);
+            action = rng.choice(world.processes[p].choices(model)).unwrap_or(action);
         }
         world.advance(model, p, action);
         record(world, p, action);

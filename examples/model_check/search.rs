@@ -20,10 +20,8 @@ use crate::world::{Order, random_order};
 /// the first is the paper's ring. Each search stops once it has more than `limit` states.
 pub fn check(model: &Model, samples: Option<usize>, seed: u64, limit: usize) -> Report {
     let table: Vec<Node> = table::build(model);
-    let mut report: Report = Report {
-        scope: samples.map_or(Scope::Every, Scope::Samples),
-        ..Report::default()
-    };
+    let mut report: Report =
+        Report { scope: samples.map_or(Scope::Every, Scope::Samples), ..Report::default() };
     let mut rng: fastrand::Rng = fastrand::Rng::with_seed(seed);
     for sample in 0..samples.unwrap_or(1) {
         let orders: Orders = if samples.is_some() {
@@ -33,11 +31,7 @@ pub fn check(model: &Model, samples: Option<usize>, seed: u64, limit: usize) -> 
         } else {
             Orders::every(model.m)
         };
-        let space: Space = Space {
-            model,
-            table: &table,
-            orders,
-        };
+        let space: Space = Space { model, table: &table, orders };
         search(&space, limit, &mut report);
     }
     report
@@ -117,11 +111,7 @@ fn turns(space: &Space, path: Vec<State>) -> Vec<Turn> {
         state = next;
         let order: Option<Order> =
             (action == Move::Attach).then(|| space.order(&state, process).clone());
-        Turn {
-            process,
-            action,
-            order,
-        }
+        Turn { process, action, order }
     };
     path.into_iter().rev().skip(1).map(turn_to).collect()
 }

@@ -29,11 +29,8 @@ pub struct State {
     orders: [u16; MAX_N],
 }
 
-pub const START: State = State {
-    registers: [EMPTY; MAX_M],
-    nodes: [VACANT; MAX_N],
-    orders: [NO_ORDER; MAX_N],
-};
+pub const START: State =
+    State { registers: [EMPTY; MAX_M], nodes: [VACANT; MAX_N], orders: [NO_ORDER; MAX_N] };
 
 /// The permutations that a search allows.
 pub enum Orders {
@@ -83,12 +80,7 @@ impl Space<'_> {
             let mut next: State = *state;
             let mut reply: usize = 0;
             let digit = |value: Value| reply = reply * (n + 1) + usize::from(value);
-            access.perform(
-                (p, n),
-                self.order(state, p),
-                &mut next.registers[..m],
-                digit,
-            );
+            access.perform((p, n), self.order(state, p), &mut next.registers[..m], digit);
             arrive(Move::Step, next, node.next[reply]);
         }
         for &(action, id) in &node.choices {

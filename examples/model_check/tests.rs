@@ -12,23 +12,11 @@ use crate::{cost, linearizability, schedules, search};
 
 /// The paper's model: nobody gives up or crashes.
 fn calm(algorithm: Algorithm, n: usize, m: usize) -> Model {
-    Model {
-        algorithm,
-        n,
-        m,
-        give_ups: false,
-        crashes: false,
-    }
+    Model { algorithm, n, m, give_ups: false, crashes: false }
 }
 
 fn rough(algorithm: Algorithm, n: usize, m: usize) -> Model {
-    Model {
-        algorithm,
-        n,
-        m,
-        give_ups: true,
-        crashes: true,
-    }
+    Model { algorithm, n, m, give_ups: true, crashes: true }
 }
 
 /// The paper's claim: how many registers a process owns as it enters.
@@ -43,11 +31,7 @@ fn quorum(algorithm: Algorithm, m: usize) -> usize {
 fn expect(model: Model, report: &Report, verdict: &str) {
     let traces = report.exclusion.iter().chain(&report.progress);
     let shown: Vec<_> = traces.map(|trace| trace.show(&model)).collect();
-    assert!(
-        report.to_string().starts_with(verdict),
-        "{model:?}\n{}\n{report}",
-        shown.join("\n")
-    );
+    assert!(report.to_string().starts_with(verdict), "{model:?}\n{}\n{report}", shown.join("\n"));
 }
 
 fn expect_search(model: Model, samples: Option<usize>, verdict: &str) -> Report {
@@ -59,11 +43,7 @@ fn expect_search(model: Model, samples: Option<usize>, verdict: &str) -> Report 
 #[test]
 fn valid_sizes_exclude_and_progress_through_give_ups_and_crashes() {
     for (algorithm, n, m) in [(Rw, 2, 3), (Rmw, 2, 3), (Rmw, 3, 1)] {
-        let report = expect_search(
-            rough(algorithm, n, m),
-            None,
-            "exclusion holds, progress holds",
-        );
+        let report = expect_search(rough(algorithm, n, m), None, "exclusion holds, progress holds");
         assert_eq!(report.fewest_owned, Some(quorum(algorithm, m)));
     }
 }
@@ -89,11 +69,7 @@ fn too_few_read_write_registers_let_two_in() {
 fn a_search_cut_short_does_not_say_holds() {
     let model = calm(Rw, 2, 3);
     let report = search::check(&model, None, 1, 100);
-    expect(
-        model,
-        &report,
-        "exclusion unknown, progress unknown: search cut short",
-    );
+    expect(model, &report, "exclusion unknown, progress unknown: search cut short");
 }
 
 #[test]
@@ -119,11 +95,7 @@ fn random_schedules_find_both_kinds_of_failure() {
 #[test]
 fn lock_step_on_the_ring_ties_exactly_outside_the_valid_sizes() {
     for (algorithm, n, m) in iproduct!([Rw, Rmw], 2..=8, 2..=30) {
-        let expected = if in_m(n, m) {
-            Outcome::Winner
-        } else {
-            Outcome::Symmetric
-        };
+        let expected = if in_m(n, m) { Outcome::Winner } else { Outcome::Symmetric };
         let model = calm(algorithm, n, m);
         assert_eq!(lock_step::on_the_ring(&model), expected, "{model:?}");
     }
@@ -131,11 +103,7 @@ fn lock_step_on_the_ring_ties_exactly_outside_the_valid_sizes() {
 
 #[test]
 fn an_uncontended_lock_costs_what_the_docs_say() {
-    let counts = |loads, stores, swaps| Counts {
-        loads,
-        stores,
-        swaps,
-    };
+    let counts = |loads, stores, swaps| Counts { loads, stores, swaps };
     for (algorithm, m) in iproduct!([Rw, Rmw], 1..=67) {
         let owned = quorum(algorithm, m);
         let lock = match algorithm {
@@ -143,14 +111,7 @@ fn an_uncontended_lock_costs_what_the_docs_say() {
             Rmw => counts(0, 0, owned),
         };
         let unlock = counts(m, owned, 0);
-        assert_eq!(
-            cost::measure(algorithm, m),
-            cost::Cost {
-                owned,
-                lock,
-                unlock
-            }
-        );
+        assert_eq!(cost::measure(algorithm, m), cost::Cost { owned, lock, unlock });
     }
 }
 

@@ -90,11 +90,7 @@ fn play(model: &Model, world: &mut World, turn: &Turn) -> String {
         (Move::GiveUp, _) => "gives up".into(),
         (Move::Crash, _) => "crashes".into(),
         (Move::Attach, _) => {
-            let verb: &str = if before == Phase::Dead {
-                "is adopted"
-            } else {
-                "attaches"
-            };
+            let verb: &str = if before == Phase::Dead { "is adopted" } else { "attaches" };
             format!("{verb}, with the order {}", (0..model.m).map(at).join(" "))
         }
     };
