@@ -1,0 +1,48 @@
+//! anonlock beside its peers. Run it through `scripts/bench`.
+//!
+//! Arguments: the `anonlock` binary, a directory for the data of the plots, and the parts to run.
+
+mod command;
+mod library;
+mod locks;
+mod report;
+
+use std::path::{Path, PathBuf};
+
+/// What every part is given.
+pub struct Setting {
+    pub binary: PathBuf,
+    pub plots: PathBuf,
+    /// On tmpfs, where named locks live.
+    pub scratch: tempfile::TempDir,
+}
+
+type Part = (&'static str, fn(&Setting));
+
+const PARTS: [Part; 7] = [
+    ("uncontended", library::uncontended),
+    ("contended", library::contended),
+    ("registers", library::registers),
+    ("start", command::start),
+    ("recovery", command::recovery),
+    ("queue", command::queue),
+    ("size", command::size),
+];
+
+fn main() {
+    let arguments: Vec<String> =
+        std::env::args().skip(1).filter(|word| word != "--bench").collect();
+    let [binary, plots, chosen @ ..] = &arguments[..] else {
+        return println!("Run the benchmarks with scripts/bench.");
+    };
+    let scratch: tempfile::TempDir =
+        tempfile::tempdir_in(Path::new("/dev/shm")).expect("a directory in /dev/shm");
+    let setting: Setting = Setting { binary: binary.into(), plots: plots.into(), scratch };
+    let names: Vec<&str> = PARTS.iter().map(|part| part.0).collect();
+    assert!(chosen.iter().all(|name| names.contains(&name.as_str())), "the parts are {names:?}");
+    for (name, run) in PARTS {
+        if chosen.is_empty() || chosen.iter().any(|word| word == name) {
+            run(&setting);
+        }
+    }
+}
