@@ -24,6 +24,7 @@ const MOMENT: Duration = Duration::from_millis(100);
 pub struct Attachment {
     pub member: Member,
     /// Dropped after the member, as the name is in use until then.
+    #[cfg_attr(not(feature = "cli"), expect(dead_code, reason = "it only has to stay open"))]
     pub mark: Option<Unshared>,
 }
 

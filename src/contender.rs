@@ -1,12 +1,15 @@
 //! One process of the paper: its private state, and the loop round the algorithm.
 
+use std::ops::Range;
+
 use crate::algorithm::snapshot::DoubleScan;
 use crate::algorithm::{self, Round, rmw, rw};
 use crate::id::Id;
 use crate::layout::SEQUENCE;
 use crate::registers::{Permuted, Tagged};
 use crate::shape::Algorithm;
-use crate::table::Table;
+use crate::sys::Word;
+use crate::table::{Front, Table};
 
 /// How many rounds to spend on a rival before giving up. It may be dead or off the processor, and
 /// only a process that owns no register may sleep or look for the dead.
@@ -14,8 +17,9 @@ const CONTESTED_ROUNDS: usize = if cfg!(loom) { 1 } else { 128 };
 
 pub struct Contender {
     me: Id,
-    permutation: Box<[u8]>,
     resigned: bool,
+    /// With room for any m, to be reached without a pointer.
+    permutation: [u8; 256],
     /// The index of this member's sequence word.
     sequence: usize,
     scan: Box<[u64]>,
@@ -25,14 +29,14 @@ pub struct Contender {
 }
 
 impl Contender {
-    pub fn new(table: &Table, me: Id, permutation: Box<[u8]>) -> Self {
+    pub fn new(table: &Table, me: Id, permutation: &[u8]) -> Self {
         Self {
             me,
             resigned: false,
+            permutation: std::array::from_fn(|x| permutation.get(x).copied().unwrap_or(0)),
             sequence: table.layout.record(me.index()).start + SEQUENCE,
             scan: vec![0; permutation.len()].into(),
             view: vec![None; permutation.len()].into(),
-            permutation,
             collisions: 0,
         }
     }
@@ -40,10 +44,10 @@ impl Contender {
     /// Runs the algorithm, and says whether we entered. If not, we own no register. The caller
     /// has a seat.
     #[inline(always)]
-    pub fn enter(&mut self, table: &Table) -> bool {
-        let round: Round = match table.layout.shape.algorithm {
-            Algorithm::Rmw => self.rmw_round(table),
-            Algorithm::Rw => self.rw_rounds(table, self.permutation.len() + 1),
+    pub fn enter(&mut self, table: &Table, front: Front) -> bool {
+        let round: Round = match front.layout.shape.algorithm {
+            Algorithm::Rmw => self.rmw_round(front),
+            Algorithm::Rw => self.rw_rounds(table, front, front.registers().len() + 1),
         };
         round == Round::Entered || self.contest(table, round)
     }
@@ -52,22 +56,23 @@ impl Contender {
     #[cold]
     fn contest(&mut self, table: &Table, mut round: Round) -> bool {
         self.collisions += 1;
-        let algorithm: Algorithm = table.layout.shape.algorithm;
+        let front: Front = table.front();
+        let algorithm: Algorithm = front.layout.shape.algorithm;
         for _ in 0..CONTESTED_ROUNDS {
             if round != Round::Competing {
                 break;
             }
             std::hint::spin_loop();
             round = match algorithm {
-                Algorithm::Rmw => self.rmw_round(table),
-                Algorithm::Rw => self.rw_rounds(table, self.permutation.len().div_ceil(16)),
+                Algorithm::Rmw => self.rmw_round(front),
+                Algorithm::Rw => self.rw_rounds(table, front, front.registers().len().div_ceil(16)),
             };
         }
         if round == Round::Competing {
-            let mut registers: Permuted = permuted(table, &self.permutation);
+            let mut registers: Permuted = permuted(front, &self.permutation);
             match algorithm {
                 Algorithm::Rmw => rmw::give_up(&mut registers, self.me, &mut self.resigned),
-                Algorithm::Rw => self.rw_withdraw(table, self.me),
+                Algorithm::Rw => self.withdraw(table, front, self.me),
             }
         }
         round == Round::Entered
@@ -75,35 +80,44 @@ impl Contender {
 
     /// Clears the registers of `id`: ourselves, or a member that we have adopted.
     #[inline(always)]
-    pub fn withdraw(&mut self, table: &Table, id: Id) {
-        match table.layout.shape.algorithm {
-            Algorithm::Rmw => algorithm::withdraw(&mut permuted(table, &self.permutation), id),
-            Algorithm::Rw => self.rw_withdraw(table, id),
+    pub fn withdraw(&mut self, table: &Table, front: Front, id: Id) {
+        match front.layout.shape.algorithm {
+            Algorithm::Rmw => algorithm::withdraw(&mut permuted(front, &self.permutation), id),
+            Algorithm::Rw => algorithm::withdraw(&mut self.double_scan(table, front), id),
         }
     }
 
     #[inline(always)]
-    fn rmw_round(&mut self, table: &Table) -> Round {
-        let mut registers: Permuted = permuted(table, &self.permutation);
+    fn rmw_round(&mut self, front: Front) -> Round {
+        let mut registers: Permuted = permuted(front, &self.permutation);
         rmw::round(&mut registers, self.me, &mut self.resigned, &mut self.view)
     }
 
-    #[inline(never)]
-    fn rw_rounds(&mut self, table: &Table, rounds: usize) -> Round {
+    #[inline(always)]
+    fn rw_rounds(&mut self, table: &Table, front: Front, rounds: usize) -> Round {
         let me: Id = self.me;
-        let mut registers: DoubleScan<Tagged> = self.double_scan(table);
-        let mut outcomes = (0..rounds).map(|_| rw::round(&mut registers, me));
-        outcomes.find(|&round| round != Round::Competing).unwrap_or(Round::Competing)
-    }
-
-    #[inline(never)]
-    fn rw_withdraw(&mut self, table: &Table, id: Id) {
-        algorithm::withdraw(&mut self.double_scan(table), id);
+        // Space that nothing else can see may live in the processor's registers.
+        let (mut scan, mut view): ([u64; 5], [Option<Id>; 5]) = Default::default();
+        let mut registers: DoubleScan<Tagged> = self.double_scan(table, front);
+        if front.registers().len() <= scan.len() {
+            (registers.scan, registers.view) = (&mut scan, &mut view);
+        }
+        for _ in 0..rounds {
+            match rw::round(&mut registers, me) {
+                Round::Competing => {}
+                round => return round,
+            }
+        }
+        Round::Competing
     }
 
     #[inline(always)]
-    fn double_scan<'a>(&'a mut self, table: &'a Table) -> DoubleScan<'a, Tagged<'a>> {
-        let registers: Permuted = permuted(table, &self.permutation);
+    fn double_scan<'a>(
+        &'a mut self,
+        table: &'a Table,
+        front: Front<'a>,
+    ) -> DoubleScan<'a, Tagged<'a>> {
+        let registers: Permuted = permuted(front, &self.permutation);
         DoubleScan {
             words: Tagged { registers, sequence: table.word(self.sequence) },
             writer: self.me,
@@ -114,6 +128,9 @@ impl Contender {
 }
 
 #[inline(always)]
-fn permuted<'a>(table: &'a Table, permutation: &'a [u8]) -> Permuted<'a> {
-    Permuted { words: table.registers(), permutation }
+fn permuted<'a>(front: Front<'a>, permutation: &'a [u8]) -> Permuted<'a> {
+    let Range { start, end } = front.layout.registers();
+    let words: &[Word; 256] =
+        front.words[start..].first_chunk().expect("at most 64 seats come first");
+    Permuted { words, permutation: &permutation[..end - start] }
 }

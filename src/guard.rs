@@ -3,7 +3,7 @@
 use std::{fmt, thread};
 
 use crate::hold::Ending;
-use crate::member::{Grant, Member};
+use crate::member::Member;
 
 /// A hold on a [`Lock`](crate::Lock). Dropping it releases the lock.
 ///
@@ -13,26 +13,26 @@ use crate::member::{Grant, Member};
 #[must_use = "the lock is released at once if the guard is not kept"]
 pub struct Guard<'a> {
     pub(crate) member: &'a mut Member,
-    grant: Grant,
+    owner_died: bool,
     /// A hold taken during a panic, by a destructor, is not cut short by that panic.
     was_panicking: bool,
 }
 
 impl<'a> Guard<'a> {
     #[inline(always)]
-    pub(crate) fn new(member: &'a mut Member, grant: Grant) -> Self {
-        Self { member, grant, was_panicking: thread::panicking() }
+    pub(crate) fn new(member: &'a mut Member, owner_died: bool) -> Self {
+        Self { member, owner_died, was_panicking: thread::panicking() }
     }
 
     /// Whether the last exclusive holder never finished, so that what the lock protects may need
     /// repair. Every holder is told until an exclusive one releases the lock normally.
     pub fn owner_died(&self) -> bool {
-        self.grant.owner_died
+        self.owner_died
     }
 
     /// The number, from 0, of a hold taken with [`lock_slot`](crate::Lock::lock_slot).
     pub fn slot(&self) -> Option<usize> {
-        self.grant.slot.map(usize::from)
+        self.member.slot.map(usize::from)
     }
 }
 

@@ -9,7 +9,11 @@
 //! | 16 | `DIED`: an earlier holder never finished, and none has since |
 //! | 17 | `UNTRACKED`: this holder's death does not count. Its job has not begun, or it ran `-F` |
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use crate::id::Id;
+use crate::layout::HOLD;
+use crate::table::Front;
 
 const HOLDER: u64 = 0xffff;
 const DIED: u64 = 1 << 16;
@@ -30,6 +34,16 @@ pub enum Ending {
 pub struct Hold(pub u64);
 
 impl Hold {
+    #[inline(always)]
+    pub fn read(front: Front) -> Self {
+        Self(front.words[HOLD].load(Relaxed))
+    }
+
+    #[inline(always)]
+    pub fn write(self, front: Front) {
+        front.words[HOLD].store(self.0, Relaxed);
+    }
+
     #[inline(always)]
     pub fn holder(self) -> Option<Id> {
         Id::from_word(self.0 & HOLDER)

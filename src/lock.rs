@@ -185,24 +185,38 @@ impl Lock {
 
     #[inline(always)]
     fn wait_for(&mut self, mode: Mode) -> Result<Guard<'_>> {
-        self.try_for(mode, Duration::MAX).map(|guard| guard.expect("a wait without end has ended"))
+        let owner_died: bool = match self.arrive(mode) {
+            Outcome::Granted(grant) => grant.owner_died,
+            _ => {
+                self.contend(mode, Duration::MAX)?.expect("a wait without end has ended").owner_died
+            }
+        };
+        Ok(self.guard(owner_died))
     }
 
     #[inline(always)]
     fn try_for(&mut self, mode: Mode, timeout: Duration) -> Result<Option<Guard<'_>>> {
-        let outcome: Outcome = match &mut self.attachment {
+        let owner_died: Option<bool> = match self.arrive(mode) {
+            Outcome::Granted(grant) => Some(grant.owner_died),
+            _ => self.contend(mode, timeout)?.map(|grant| grant.owner_died),
+        };
+        Ok(owner_died.map(|owner_died| self.guard(owner_died)))
+    }
+
+    /// The fast path. Whatever is unusual is left to [`Lock::contend`].
+    #[inline(always)]
+    fn arrive(&mut self, mode: Mode) -> Outcome {
+        match &mut self.attachment {
             Some(Attachment { member, .. }) if !member.holds() && !member.life.inherited() => {
                 member.arrive(mode, self.options.order)
             }
             _ => Outcome::Busy,
-        };
-        let grant: Option<Grant> = match outcome {
-            Outcome::Granted(grant) => Some(grant),
-            Outcome::Busy | Outcome::Lost => self.contend(mode, timeout)?,
-        };
-        Ok(grant
-            .zip(self.attachment.as_mut())
-            .map(|(grant, attached)| Guard::new(&mut attached.member, grant)))
+        }
+    }
+
+    #[inline(always)]
+    fn guard(&mut self, owner_died: bool) -> Guard<'_> {
+        Guard::new(&mut self.attachment.as_mut().expect("a holder is attached").member, owner_died)
     }
 
     #[cold]

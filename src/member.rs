@@ -1,17 +1,24 @@
 //! One attached handle: a single attempt at the lock, the release, and clearing up after a member.
 
+use std::hint::cold_path;
 use std::sync::atomic::Ordering::{Relaxed, Release};
 
 use crate::contender::Contender;
 use crate::hold::{Ending, Hold};
 use crate::id::Id;
-use crate::layout::{EPOCH_COPY, HOLD, USED};
+use crate::layout::{EPOCH_COPY, USED};
 use crate::life::Life;
 use crate::queue::{Queue, Waiter};
 use crate::seats::{self, Seat};
+use crate::shape::{Algorithm, Shape};
 use crate::status::{Mode, Status};
-use crate::table::Table;
+use crate::table::{Front, Table};
 use crate::{record, registers, sharers};
+
+/// The default shapes. An attempt and a release are compiled once more for each, with constant
+/// positions and no loops.
+const RMW: Shape = Shape::usual(Algorithm::Rmw);
+const RW: Shape = Shape::usual(Algorithm::Rw);
 
 /// What a new holder is told.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -47,14 +54,27 @@ pub struct Member {
     /// Whether dying in an exclusive hold counts as `owner_died`.
     pub tracked: bool,
     held: Held,
+    /// The slot of our share, if it has one.
+    pub slot: Option<u16>,
+    /// Whether the lock has the shape [`RMW`].
+    usual: bool,
 }
 
 impl Member {
     /// Adopts the record of `id`, whose byte `life` has seized, and keeps it.
     pub fn new(table: Table, life: Life, id: Id, permutation: Box<[u8]>, label: &[u8]) -> Self {
-        let contender: Contender = Contender::new(&table, id, permutation.clone());
-        let mut member: Self =
-            Self { table, life, id, contender, tracked: true, held: Held::Nothing };
+        let contender: Contender = Contender::new(&table, id, &permutation);
+        let usual: bool = table.layout.shape == RMW;
+        let mut member: Self = Self {
+            table,
+            life,
+            id,
+            contender,
+            tracked: true,
+            held: Held::Nothing,
+            slot: None,
+            usual,
+        };
         member.clear(id);
         let table: &Table = &member.table;
         record::publish(table.record(id), label, &permutation);
@@ -69,14 +89,12 @@ impl Member {
         Queue { table: &self.table, me: self.id }
     }
 
-    #[inline(always)]
     pub fn hold(&self) -> Hold {
-        Hold(self.table.word(HOLD).load(Relaxed))
+        Hold::read(self.table.front())
     }
 
-    #[inline(always)]
     pub fn set_hold(&self, hold: Hold) {
-        self.table.word(HOLD).store(hold.0, Relaxed);
+        hold.write(self.table.front());
     }
 
     #[inline(always)]
@@ -87,53 +105,55 @@ impl Member {
     /// Takes a seat and runs the algorithm, once. Unless granted, we own nothing afterwards.
     #[inline(always)]
     pub fn attempt(&mut self, mode: Mode) -> Outcome {
-        // Checked first so as not to write into what is now somebody else's file.
-        if !self.table.intact() {
-            return Outcome::Lost;
+        if self.usual { self.attempt_as(RMW, mode) } else { self.attempt_otherwise(mode) }
+    }
+
+    #[inline(never)]
+    fn attempt_otherwise(&mut self, mode: Mode) -> Outcome {
+        match self.table.layout.shape {
+            RW => self.attempt_as(RW, mode),
+            shape => self.attempt_as(shape, mode),
         }
-        let Some(seat) = seats::take(self.table.seats(), self.id) else {
-            return Outcome::Busy;
-        };
-        if !self.contender.enter(&self.table) {
-            self.stand_up(seat);
-            return Outcome::Busy;
-        }
-        if mode != Mode::Exclusive || sharers::possible(&self.table) {
-            return self.settle_with_sharers(seat, mode);
-        }
-        self.grant_exclusive(seat)
     }
 
     #[inline(always)]
-    fn grant_exclusive(&mut self, seat: Seat) -> Outcome {
-        if !self.table.intact() {
+    fn attempt_as(&mut self, shape: Shape, mode: Mode) -> Outcome {
+        let front: Front = self.table.front_as(shape);
+        // Checked first so as not to write into what is now somebody else's file.
+        if !front.intact() {
             return Outcome::Lost;
         }
-        let hold: Hold = self.hold();
-        self.set_hold(hold.granted(self.id, self.tracked));
+        let Some(seat) = seats::take(front.seats(), self.id) else {
+            return Outcome::Busy;
+        };
+        if !self.contender.enter(&self.table, front) {
+            self.stand_up(front, seat);
+            return Outcome::Busy;
+        }
+        if (mode != Mode::Exclusive || sharers::possible(front))
+            && let Some(outcome) = sharers::settle(&self.table, self.id, mode)
+        {
+            return self.pass_through(seat, outcome);
+        }
+        if !front.intact() {
+            return Outcome::Lost;
+        }
+        let hold: Hold = Hold::read(front);
+        hold.granted(self.id, self.tracked).write(front);
         self.held = Held::Exclusive(seat);
         Outcome::Granted(Grant { owner_died: hold.owner_died(), slot: None })
     }
 
-    /// We have won the registers, but want only a share, or others may have one.
+    /// We won the registers, but do not keep them: we have a share now, or sharers keep us out.
     #[inline(never)]
-    fn settle_with_sharers(&mut self, seat: Seat, mode: Mode) -> Outcome {
-        let outcome: Outcome = match sharers::admit(&self.table, mode) {
-            _ if !self.table.whole() => Outcome::Lost,
-            false => Outcome::Busy,
-            true if mode == Mode::Exclusive => {
-                sharers::note_none(&self.table);
-                return self.grant_exclusive(seat);
-            }
-            true => {
-                let slot: Option<u16> = sharers::join(&self.table, self.id, mode);
-                self.held = Held::Share;
-                Outcome::Granted(Grant { owner_died: self.hold().owner_died(), slot })
-            }
-        };
-        if self.table.intact() {
-            self.contender.withdraw(&self.table, self.id);
-            self.stand_up(seat);
+    fn pass_through(&mut self, seat: Seat, outcome: Outcome) -> Outcome {
+        let front: Front = self.table.front();
+        if let Outcome::Granted(grant) = outcome {
+            (self.held, self.slot) = (Held::Share, grant.slot);
+        }
+        if front.intact() {
+            self.contender.withdraw(&self.table, front, self.id);
+            self.stand_up(front, seat);
         }
         outcome
     }
@@ -153,32 +173,47 @@ impl Member {
     /// Ends our hold, if we have one. A forked child's copy has none to end.
     #[inline(always)]
     pub fn release(&mut self, ending: Ending) {
-        let held: Held = std::mem::replace(&mut self.held, Held::Nothing);
-        if self.life.inherited() || !self.table.intact() {
-            return;
-        }
-        match held {
-            Held::Exclusive(seat) => {
-                self.set_hold(self.hold().ended(ending));
-                self.contender.withdraw(&self.table, self.id);
-                self.stand_up(seat);
-            }
-            Held::Share => self.end_share(),
-            Held::Nothing => {}
-        }
+        if self.usual { self.release_as(RMW, ending) } else { self.release_otherwise(ending) }
     }
 
     #[inline(never)]
-    fn end_share(&self) {
-        // Release: pairs with the scan of the statuses by whoever we kept out.
-        self.table.status(self.id).store(Status::Idle.word(), Release);
-        self.queue().notify();
+    fn release_otherwise(&mut self, ending: Ending) {
+        match self.table.layout.shape {
+            RW => self.release_as(RW, ending),
+            shape => self.release_as(shape, ending),
+        }
     }
 
     #[inline(always)]
-    fn stand_up(&self, seat: Seat) {
-        seats::give_back(self.table.seats(), seat);
-        self.queue().notify();
+    fn release_as(&mut self, shape: Shape, ending: Ending) {
+        let front: Front = self.table.front_as(shape);
+        let held: Held = std::mem::replace(&mut self.held, Held::Nothing);
+        if self.life.inherited() || !front.intact() {
+            return cold_path();
+        }
+        if let Held::Exclusive(seat) = held {
+            Hold::read(front).ended(ending).write(front);
+            self.contender.withdraw(&self.table, front, self.id);
+            self.stand_up(front, seat);
+        } else {
+            self.end_share(held);
+        }
+    }
+
+    #[cold]
+    fn end_share(&mut self, held: Held) {
+        self.slot = None;
+        if let Held::Share = held {
+            // Release: pairs with the scan of the statuses by whoever we kept out.
+            self.table.status(self.id).store(Status::Idle.word(), Release);
+            self.queue().notify(self.table.front());
+        }
+    }
+
+    #[inline(always)]
+    fn stand_up(&self, front: Front, seat: Seat) {
+        seats::give_back(front.seats(), seat);
+        self.queue().notify(front);
     }
 
     /// Gives back all that `id` has, in the order in which it would have. We hold its byte. Each
@@ -187,7 +222,7 @@ impl Member {
         if self.hold().holder() == Some(id) {
             self.set_hold(self.hold().orphaned());
         }
-        self.contender.withdraw(&self.table, id);
+        self.contender.withdraw(&self.table, self.table.front(), id);
         let mut involved: bool = seats::evict(self.table.seats(), id);
         if self.table.has_room_for(id.index() + 1) {
             record::erase(self.table.record(id));
@@ -199,7 +234,7 @@ impl Member {
             }
         }
         if involved {
-            self.queue().notify();
+            self.queue().notify(self.table.front());
         }
     }
 }

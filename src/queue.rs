@@ -24,7 +24,7 @@ use crate::id::Id;
 use crate::layout::{BELL, LINE, PULSE, SINCE, WANTED};
 use crate::status::{ABSENT, Mode, Status};
 use crate::sys::{Word, futex};
-use crate::table::{Table, timestamp};
+use crate::table::{Front, Table, timestamp};
 
 pub const QUEUED: u64 = 1;
 pub const CLOSED: u64 = 2;
@@ -68,7 +68,7 @@ impl<'a> Queue<'a> {
     /// Whether either of the given flags is up.
     #[inline(always)]
     pub fn shows(self, flags: u64) -> bool {
-        self.table.word(LINE).load(Relaxed) & flags != 0
+        self.table.front().words[LINE].load(Relaxed) & flags != 0
     }
 
     pub fn join(self, mode: Mode) -> Waiter {
@@ -147,8 +147,8 @@ impl<'a> Queue<'a> {
 
     /// For everyone who has given back registers, a seat or a share.
     #[inline(always)]
-    pub fn notify(self) {
-        if self.table.word(WANTED).swap(0, AcqRel) != 0 {
+    pub fn notify(self, front: Front) {
+        if front.words[WANTED].swap(0, AcqRel) != 0 {
             self.wake_one();
         }
     }

@@ -1,5 +1,6 @@
 //! The mapped words as the paper's anonymous registers: seen through one member's permutation.
 
+use std::hint::cold_path;
 use std::io;
 use std::sync::atomic::Ordering::{Relaxed, Release, SeqCst};
 
@@ -31,7 +32,8 @@ pub fn owner(algorithm: Algorithm, register: &Word) -> Option<Id> {
 
 /// Algorithm 2's registers. A word is its owner's id, or 0 for ⊥.
 pub struct Permuted<'a> {
-    pub words: &'a [Word],
+    /// From the first register on. Any byte is an index into so many, so none needs a check.
+    pub words: &'a [Word; 256],
     pub permutation: &'a [u8],
 }
 
@@ -68,7 +70,10 @@ impl CompareAndSwap for Permuted<'_> {
     #[inline(always)]
     fn compare_and_swap(&mut self, x: usize, old: Option<Id>, new: Option<Id>) -> bool {
         let (old, new): (u64, u64) = (old.map_or(0, Id::word), new.map_or(0, Id::word));
-        self.register(x).compare_exchange(old, new, SeqCst, SeqCst).is_ok()
+        self.register(x)
+            .compare_exchange(old, new, SeqCst, SeqCst)
+            .inspect_err(|_| cold_path())
+            .is_ok()
     }
 }
 

@@ -3,6 +3,7 @@
 //! A seat is 0, or the id of the member in it. A member keeps its seat for as long as it may own a
 //! register. There are at least two, so they exclude nobody from the critical section.
 
+use std::hint::cold_path;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use crate::id::Id;
@@ -15,7 +16,9 @@ pub struct Seat(usize);
 #[inline(always)]
 pub fn take(seats: &[Word], me: Id) -> Option<Seat> {
     // Acquire: pairs with `give_back`, so that we see the last occupant's registers as cleared.
-    let take = |seat: &Word| seat.compare_exchange(0, me.word(), Acquire, Relaxed).is_ok();
+    let take = |seat: &Word| {
+        seat.compare_exchange(0, me.word(), Acquire, Relaxed).inspect_err(|_| cold_path()).is_ok()
+    };
     seats.iter().position(take).map(Seat)
 }
 

@@ -38,6 +38,11 @@ pub struct Shape {
 }
 
 impl Shape {
+    /// What [`Shape::new`] gives for the default number of contenders.
+    pub const fn usual(algorithm: Algorithm) -> Self {
+        Self { algorithm, contenders: DEFAULT_CONTENDERS, registers: 5 }
+    }
+
     /// Checks the sizes. Without `registers` it takes the smallest valid number above 1.
     pub fn new(algorithm: Algorithm, n: usize, registers: Option<usize>) -> Result<Self, String> {
         if !(2..=MAX_CONTENDERS).contains(&n) {

@@ -5,14 +5,16 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
+use crate::hold::Hold;
 use crate::id::Id;
 use crate::layout::SHARED;
+use crate::member::{Grant, Outcome};
 use crate::status::{Mode, Status};
-use crate::table::Table;
+use crate::table::{Front, Table};
 
 #[inline(always)]
-pub fn possible(table: &Table) -> bool {
-    table.word(SHARED).load(Relaxed) != 0
+pub fn possible(front: Front) -> bool {
+    front.words[SHARED].load(Relaxed) != 0
 }
 
 /// Each sharer, with its slot if it has one.
@@ -26,20 +28,27 @@ pub fn list(table: &Table) -> impl Iterator<Item = (Id, Option<u16>)> {
 /// Whether the sharers leave room for `mode`. The answer lasts only for the winner of the
 /// registers, since nobody else can add one.
 pub fn admit(table: &Table, mode: Mode) -> bool {
-    mode == Mode::Shared || !possible(table) || list(table).nth(mode.limit() - 1).is_none()
+    mode == Mode::Shared || !possible(table.front()) || list(table).nth(mode.limit() - 1).is_none()
 }
 
-/// For the winner of the registers, once admitted: makes it a sharer, and returns its slot.
-pub fn join(table: &Table, me: Id, mode: Mode) -> Option<u16> {
+/// For the winner of the registers: makes it a sharer, or turns it away. `None` means that it wants
+/// the lock for itself and nobody shares, so it may keep the registers.
+#[cold]
+pub fn settle(table: &Table, me: Id, mode: Mode) -> Option<Outcome> {
+    let admitted: bool = admit(table, mode);
     let slot: Option<u16> = matches!(mode, Mode::Slot(_)).then(|| lowest_free_slot(table));
-    table.word(SHARED).store(1, Relaxed);
-    table.status(me).store(Status::Sharing { slot }.word(), Relaxed);
-    slot
-}
-
-/// For the winner of the registers, once it has found that nobody shares.
-pub fn note_none(table: &Table) {
-    table.word(SHARED).store(0, Relaxed);
+    // After the scans: a truncation may have wiped out sharers' marks.
+    if !table.whole() {
+        return Some(Outcome::Lost);
+    }
+    if !admitted {
+        return Some(Outcome::Busy);
+    }
+    table.word(SHARED).store(u64::from(mode != Mode::Exclusive), Relaxed);
+    (mode != Mode::Exclusive).then(|| {
+        table.status(me).store(Status::Sharing { slot }.word(), Relaxed);
+        Outcome::Granted(Grant { owner_died: Hold::read(table.front()).owner_died(), slot })
+    })
 }
 
 fn lowest_free_slot(table: &Table) -> u16 {

@@ -5,7 +5,8 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed};
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use crate::id::Id;
-use crate::layout::{self, EPOCH_COPY, Layout, MAGIC, USED};
+use crate::layout::{self, Data, EPOCH_COPY, Layout, MAGIC, USED};
+use crate::shape::Shape;
 use crate::status::Status;
 use crate::sys::{Mapping, Word};
 
@@ -30,22 +31,28 @@ impl Table {
     }
 
     #[inline(always)]
+    pub fn front(&self) -> Front<'_> {
+        self.front_as(self.layout.shape)
+    }
+
+    /// `shape` is the file's own. Given as a constant, it makes every position one.
+    #[inline(always)]
+    pub fn front_as(&self, shape: Shape) -> Front<'_> {
+        let layout: Layout = Layout { shape, data: Data::NONE };
+        let words: &[Word; 512] = self.mapping.words().first_chunk().expect("a mapping has a page");
+        Front { words, layout, epoch: self.epoch }
+    }
+
     pub fn seats(&self) -> &[Word] {
-        &self.mapping.words()[self.layout.seats()]
+        self.front().seats()
     }
 
-    /// The registers in physical order. The algorithms never see them this way.
-    #[inline(always)]
     pub fn registers(&self) -> &[Word] {
-        &self.mapping.words()[self.layout.registers()]
+        self.front().registers()
     }
 
-    /// Whether the registers are still those that we attached to. `echo > file` zeroes them with
-    /// no signal, and zeroed registers look free.
-    #[inline(always)]
     pub fn intact(&self) -> bool {
-        self.word(0).load(Relaxed) == u64::from_ne_bytes(MAGIC)
-            && self.word(self.layout.epoch()).load(Relaxed) == self.epoch
+        self.front().intact()
     }
 
     /// Whether the member table is intact as well: a truncation must have cut its last record.
@@ -92,6 +99,36 @@ impl Table {
                 .zip(words)
                 .map(|(index, word)| (Id::from_index(index), Status::from_word(word.load(Acquire))))
         })
+    }
+}
+
+/// The first 4 KiB: all that an uncontended lock and unlock touches. It is a value, so
+/// that it stays in the processor's registers across atomic operations.
+#[derive(Clone, Copy)]
+pub struct Front<'a> {
+    pub words: &'a [Word; 512],
+    pub layout: Layout,
+    epoch: u64,
+}
+
+impl<'a> Front<'a> {
+    #[inline(always)]
+    pub fn seats(self) -> &'a [Word] {
+        &self.words[self.layout.seats()]
+    }
+
+    /// The registers in physical order. The algorithms never see them this way.
+    #[inline(always)]
+    pub fn registers(self) -> &'a [Word] {
+        &self.words[self.layout.registers()]
+    }
+
+    /// Whether the registers are still those that we attached to. `echo > file` zeroes them with
+    /// no signal, and zeroed registers look free.
+    #[inline(always)]
+    pub fn intact(self) -> bool {
+        self.words[0].load(Relaxed) == u64::from_ne_bytes(MAGIC)
+            && self.words[self.layout.epoch()].load(Relaxed) == self.epoch
     }
 }
 

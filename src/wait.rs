@@ -42,7 +42,7 @@ impl Order {
     /// starve a writer.
     #[inline(always)]
     pub(crate) fn gate(self, mode: Mode) -> u64 {
-        if self == Self::Barge && mode == Mode::Exclusive { CLOSED } else { QUEUED | CLOSED }
+        CLOSED | (QUEUED * u64::from(self == Self::Fifo || mode != Mode::Exclusive))
     }
 }
 

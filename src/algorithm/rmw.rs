@@ -1,6 +1,8 @@
 //! Algorithm 2: mutual exclusion from anonymous compare-and-swap registers. The winner owns a
 //! majority.
 
+use std::hint::cold_path;
+
 use super::{CompareAndSwap, Round, count, withdraw};
 
 /// One trip through lines 1 to 12.
@@ -19,8 +21,11 @@ pub fn round<R: CompareAndSwap>(
 
     // Lines 8 to 10, for a process that resigned in an earlier round.
     if *resigned {
-        if (0..m).any(|x| registers.read(x).is_some()) {
-            return Round::Waiting;
+        cold_path();
+        for x in 0..m {
+            if registers.read(x).is_some() {
+                return Round::Waiting;
+            }
         }
         *resigned = false;
     }
