@@ -7,7 +7,9 @@
 
 mod arguments;
 mod failure;
+mod output;
 mod run;
+mod stress;
 mod time;
 
 use std::ffi::{CStr, OsStr, c_char, c_int};
@@ -33,18 +35,21 @@ fn definition() -> Command {
         .arg_required_else_help(true)
         .args_override_self(true)
         .subcommand(run::definition())
+        .subcommand(stress::definition())
 }
 
 fn dispatch(words: &[&OsStr]) -> Exit {
     let matches: ArgMatches = match definition().try_get_matches_from(words) {
         Ok(matches) => matches,
         Err(error) => {
+            output::survive_closed_pipe();
             let _ = error.print();
             return Ok(if error.use_stderr() { USAGE } else { 0 });
         }
     };
     match matches.subcommand() {
         Some(("run", matches)) => run::main(matches, words),
+        Some(("stress", matches)) => stress::main(matches),
         _ => unreachable!("clap requires a known subcommand"),
     }
 }

@@ -1,0 +1,131 @@
+//! The workers as processes: forking, killing and reaping them.
+
+use std::io::{self, PipeReader, PipeWriter, Read};
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
+use anonlock::{Lock, Options};
+use fastrand::Rng;
+use nix::sys::prctl::set_pdeathsig;
+use nix::sys::signal::{Signal, kill};
+use nix::sys::wait::{WaitPidFlag, WaitStatus, waitpid};
+use nix::unistd::{ForkResult, Pid, fork, getpid, getppid};
+
+use super::board::{Board, Tally};
+use super::plan::Plan;
+use super::worker::Worker;
+use super::{FAULT, cannot, open};
+use crate::arguments::Target;
+use crate::failure::{Failure, say};
+
+/// Dropping it kills and reaps every worker.
+pub struct Crew<'a> {
+    plan: &'a Plan,
+    board: &'a Board,
+    target: &'a Target,
+    pids: Vec<Option<Pid>>,
+    /// Workers wait for the end of this pipe, so that none has a head start.
+    gate: Option<(PipeReader, PipeWriter)>,
+}
+
+impl<'a> Crew<'a> {
+    pub fn new(plan: &'a Plan, board: &'a Board, target: &'a Target) -> Result<Self, Failure> {
+        let gate: (PipeReader, PipeWriter) = io::pipe().map_err(cannot("make a pipe"))?;
+        Ok(Self { plan, board, target, pids: vec![None; plan.workers], gate: Some(gate) })
+    }
+
+    pub fn open_gate(&mut self) {
+        self.gate = None;
+    }
+
+    pub fn alive(&self) -> usize {
+        self.pids.iter().flatten().count()
+    }
+
+    pub fn start(&mut self, worker: usize) -> Result<(), Failure> {
+        // The mark is read here: the child might first run after it has been condemned.
+        let (supervisor, mark, seed): (Pid, u64, u64) =
+            (getpid(), self.board.tallies[worker].mark.get(), fastrand::u64(..));
+        // SAFETY: this process has one thread.
+        match unsafe { fork() }.map_err(cannot("start a worker (ask for fewer --workers)"))? {
+            ForkResult::Parent { child } => self.pids[worker] = Some(child),
+            ForkResult::Child => {
+                let tied: bool = set_pdeathsig(Signal::SIGKILL).is_ok() && getppid() == supervisor;
+                let life = AssertUnwindSafe(|| self.live(worker, mark, seed));
+                let status: u8 = if tied { catch_unwind(life).unwrap_or(FAULT) } else { FAULT };
+                // SAFETY: it only ends the process, before any of the supervisor's destructors run.
+                unsafe { libc::_exit(status.into()) }
+            }
+        }
+        Ok(())
+    }
+
+    /// A worker's whole life. Returns its exit status.
+    fn live(&mut self, worker: usize, mark: u64, seed: u64) -> u8 {
+        let (plan, board): (&Plan, &Board) = (self.plan, self.board);
+        let tally: &Tally = &board.tallies[worker];
+        let gate: Option<PipeReader> = self.gate.take().map(|(reader, _)| reader);
+        let mut options: Options = plan.options.clone();
+        let work = |lock: Lock| {
+            tally.attached.set(1);
+            let _ = gate.map(|mut gate| gate.read(&mut [0]));
+            Worker { plan, board, tally, mark, random: Rng::with_seed(seed) }.work(lock)
+        };
+        let Err(error) = open(options.order(plan.orders[worker % 2]), self.target).and_then(work)
+        else {
+            return 0;
+        };
+        if board.flags.complained.get() == 0 {
+            say(&error);
+            board.flags.complained.set(1);
+        }
+        Failure::from(error).status
+    }
+
+    /// Returns when it is dead.
+    pub fn kill(&mut self, worker: usize) -> Result<(), Failure> {
+        self.signal(worker);
+        match self.pids[worker].take().map(|pid| waitpid(pid, None)) {
+            Some(Ok(WaitStatus::Signaled(_, Signal::SIGKILL, _))) | None => Ok(()),
+            Some(ended) => judge(ended.map_err(cannot("wait for a worker"))?),
+        }
+    }
+
+    fn signal(&self, worker: usize) {
+        if let Some(pid) = self.pids[worker] {
+            self.board.condemn(worker);
+            let _ = kill(pid, Signal::SIGKILL);
+        }
+    }
+
+    /// Collects those that have ended by themselves.
+    pub fn reap(&mut self) -> Result<(), Failure> {
+        while let Ok(ended) = waitpid(None, Some(WaitPidFlag::WNOHANG))
+            && ended != WaitStatus::StillAlive
+        {
+            // A child may also be one that we inherited through `exec`.
+            if let Some(pid) = self.pids.iter_mut().find(|pid| **pid == ended.pid()) {
+                *pid = None;
+                judge(ended)?;
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Drop for Crew<'_> {
+    fn drop(&mut self) {
+        (0..self.pids.len()).for_each(|worker| self.signal(worker));
+        for &pid in self.pids.iter().flatten() {
+            let _ = waitpid(pid, None);
+        }
+    }
+}
+
+fn judge(ended: WaitStatus) -> Result<(), Failure> {
+    let (status, how): (u8, String) = match ended {
+        WaitStatus::Exited(pid, status @ 1..) => (status as u8, format!("{pid} failed")),
+        WaitStatus::Signaled(pid, signal, _) => (FAULT, format!("{pid} died of {signal}")),
+        _ => return Ok(()),
+    };
+    Err(Failure::new(status, format!("worker {how}, so the run was abandoned")))
+}

@@ -1,0 +1,81 @@
+//! `anonlock stress`: many processes compete, and checks that do not rely on the lock watch them.
+
+mod board;
+mod crew;
+mod histogram;
+mod plan;
+mod progress;
+mod report;
+mod signals;
+mod supervisor;
+mod worker;
+
+use std::fmt::Display;
+
+use anonlock::{Lock, Options, Snapshot};
+use clap::ArgMatches;
+use tempfile::TempDir;
+
+use crate::arguments::Target;
+use crate::failure::{CANNOT_CREATE, Exit, Failure, OS_ERROR};
+use crate::output;
+use board::Board;
+use crew::Crew;
+use plan::Plan;
+use report::Report;
+use signals::Signals;
+use supervisor::{Cut, Outcome};
+
+pub use plan::definition;
+
+/// The exit status after a violation, a stall or a worker's crash.
+const FAULT: u8 = 1;
+
+pub fn main(matches: &ArgMatches) -> Exit {
+    let plan: Plan = Plan::new(matches);
+    let signals: Signals = Signals::block();
+    let (target, scratch): (Target, Option<TempDir>) = match Target::given(matches) {
+        Some(target) => (target, None),
+        None => {
+            let scratch: TempDir = scratch()?;
+            (Target::File(scratch.path().join("lock")), Some(scratch))
+        }
+    };
+    // A bad file or shape is refused here once, and not by every worker.
+    let lock: Snapshot = anonlock::inspect(open(&plan.options, &target)?.path())?;
+    let board: Board = Board::new(plan.workers, plan.slots).map_err(cannot("map memory"))?;
+    let crew: Crew = Crew::new(&plan, &board, &target)?;
+    let outcome: Outcome = supervisor::supervise(&plan, &board, &signals, crew);
+    drop(scratch);
+
+    if let Some(Cut::Failure(failure)) = outcome.cut {
+        return Err(failure);
+    }
+    let report: Report = Report { lock: &lock, board: &board, outcome: &outcome };
+    output::print(if matches.get_flag("json") { report.json() } else { report.text() })?;
+    Ok(match outcome.cut {
+        _ if !report.passed() => FAULT,
+        Some(Cut::Signal(signal)) => signals.die_of(signal),
+        _ => 0,
+    })
+}
+
+fn scratch() -> Result<TempDir, Failure> {
+    TempDir::with_prefix("anonlock-stress.").map_err(|error| {
+        let message: String =
+            format!("cannot make a temporary lock: {error}; set TMPDIR, or give a file with -f");
+        Failure::new(CANNOT_CREATE, message)
+    })
+}
+
+fn open(options: &Options, target: &Target) -> anonlock::Result<Lock> {
+    match target {
+        Target::File(path) => options.open(path),
+        Target::Name(name) => options.named(name),
+    }
+}
+
+/// For `map_err`. `action` completes "cannot …".
+fn cannot<E: Display>(action: &'static str) -> impl Fn(E) -> Failure {
+    move |error| Failure::new(OS_ERROR, format!("cannot {action}: {error}"))
+}
