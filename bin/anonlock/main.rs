@@ -6,9 +6,12 @@
 #![no_main]
 
 mod arguments;
+mod completions;
 mod failure;
+mod man;
 mod output;
 mod run;
+mod show;
 mod stress;
 mod time;
 
@@ -35,7 +38,11 @@ fn definition() -> Command {
         .arg_required_else_help(true)
         .args_override_self(true)
         .subcommand(run::definition())
+        .subcommand(show::dump::definition())
+        .subcommand(show::list::definition())
         .subcommand(stress::definition())
+        .subcommand(completions::definition())
+        .subcommand(man::definition())
 }
 
 fn dispatch(words: &[&OsStr]) -> Exit {
@@ -49,7 +56,11 @@ fn dispatch(words: &[&OsStr]) -> Exit {
     };
     match matches.subcommand() {
         Some(("run", matches)) => run::main(matches, words),
+        Some(("dump", matches)) => show::dump::main(matches),
+        Some(("list", matches)) => show::list::main(matches),
         Some(("stress", matches)) => stress::main(matches),
+        Some(("completions", matches)) => completions::main(matches, definition()),
+        Some(("man", _)) => man::main(definition()),
         _ => unreachable!("clap requires a known subcommand"),
     }
 }

@@ -1,0 +1,82 @@
+//! `anonlock dump`: one lock, once or live.
+
+use std::error::Error as _;
+use std::io::{self, IsTerminal};
+use std::time::Duration;
+
+use anonlock::job::escape;
+use anonlock::{Error, Snapshot};
+use clap::{ArgMatches, Command};
+
+use super::json;
+use super::picture::picture;
+use crate::arguments::{self, Target, flag};
+use crate::failure::{Exit, Failure, NO_INPUT};
+use crate::output;
+
+const REDRAW: Duration = Duration::from_millis(250);
+
+const AFTER_HELP: &str = "\
+With neither --file nor --name, the lock is the one named \"default\".
+It needs only read access, and never creates, changes or waits for the lock.
+The column TO #3 has member #3's own name for each register.
+
+Examples:
+  anonlock dump --name backup
+  anonlock dump -f /run/lock/backup --watch
+  anonlock dump --json | jq '.members[] | select(.state == \"holding\").pid'";
+
+pub fn definition() -> Command {
+    Command::new("dump").about("Show who holds a lock and who waits").defer(|command| {
+        command
+            .after_help(AFTER_HELP)
+            .arg(flag("json", "Print one line of JSON, with every member and register"))
+            .arg(flag("watch", "Show it again four times a second, until interrupted"))
+            .args(arguments::lock())
+    })
+}
+
+pub fn main(matches: &ArgMatches) -> Exit {
+    let target: Target = Target::given(matches).unwrap_or_default();
+    let (as_json, watch): (bool, bool) = (matches.get_flag("json"), matches.get_flag("watch"));
+    loop {
+        let lock: Snapshot = match &target {
+            Target::File(path) => anonlock::inspect(path),
+            Target::Name(name) => anonlock::inspect_named(name),
+        }
+        .map_err(explain)?;
+        let frame: String = match (as_json, watch) {
+            (true, _) => format!("{}\n", json::lock(&lock)),
+            (false, false) => picture(&lock),
+            (false, true) if io::stdout().is_terminal() => over_the_last(&picture(&lock)),
+            (false, true) => picture(&lock) + "\n",
+        };
+        if !output::print(frame)? || !watch {
+            return Ok(0);
+        }
+        std::thread::sleep(REDRAW);
+    }
+}
+
+fn explain(error: Error) -> Failure {
+    let source: Option<&io::Error> = error.source().and_then(|source| source.downcast_ref());
+    if source.is_none_or(|source| source.kind() != io::ErrorKind::NotFound) {
+        return error.into();
+    }
+    let path: String = escape(error.path().as_os_str().as_encoded_bytes());
+    let remedy: &str = "its first user creates it, and `anonlock list` shows the named ones";
+    Failure::new(NO_INPUT, format!("{path}: no such lock; {remedy}"))
+}
+
+/// Draws from the top of the screen, without wrapping or scrolling. Each frame leaves the terminal
+/// as it found it, so Ctrl-C needs no handler.
+fn over_the_last(picture: &str) -> String {
+    let mut size: libc::winsize =
+        libc::winsize { ws_row: 0, ws_col: 0, ws_xpixel: 0, ws_ypixel: 0 };
+    // SAFETY: the call writes one `winsize`.
+    unsafe { libc::ioctl(libc::STDOUT_FILENO, libc::TIOCGWINSZ, &mut size) };
+    // A terminal that does not know its size says 0.
+    let rows: usize = usize::from(size.ws_row).checked_sub(1).unwrap_or(usize::MAX);
+    let lines: String = picture.lines().take(rows).map(|line| format!("\x1b[K{line}\n")).collect();
+    format!("\x1b[H\x1b[?7l{lines}\x1b[J\x1b[?7h")
+}

@@ -1,0 +1,37 @@
+//! A lock as JSON.
+
+use std::path::Path;
+
+use anonlock::job::escape;
+use anonlock::{MemberInfo, Snapshot};
+use serde_json::{Value, json};
+
+pub fn lock(lock: &Snapshot) -> Value {
+    json!({
+        "format": lock.format,
+        "path": path(&lock.path),
+        "algorithm": lock.algorithm.to_string(),
+        "contenders": lock.contenders,
+        "data_bytes": lock.data_bytes,
+        "owner_died": lock.owner_died,
+        "registers": lock.registers,
+        "members": Value::from_iter(lock.members.iter().map(member)),
+    })
+}
+
+/// Exact if JSON can hold it, and escaped if not.
+pub fn path(path: &Path) -> String {
+    path.to_str().map_or_else(|| escape(path.as_os_str().as_encoded_bytes()), str::to_owned)
+}
+
+fn member(member: &MemberInfo) -> Value {
+    json!({
+        "id": member.id,
+        "pid": member.pid,
+        "state": member.state.to_string(),
+        "slot": member.slot,
+        "command": member.command,
+        "seconds": member.elapsed.map(|elapsed| elapsed.as_micros() as f64 / 1e6),
+        "permutation": member.permutation,
+    })
+}

@@ -1,0 +1,7 @@
+//! The subcommands that only look at locks.
+
+pub mod dump;
+mod json;
+pub mod list;
+mod picture;
+mod text;

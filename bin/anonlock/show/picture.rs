@@ -1,0 +1,107 @@
+//! A lock as a picture. It stays about a screen long, however large the lock.
+
+use std::collections::BTreeMap;
+
+use anonlock::job::escape;
+use anonlock::{MemberInfo, Snapshot, State};
+
+use super::text::{Cell, Style, age, count, heading, plain, standing, table};
+use crate::time;
+
+const ROWS_PER_STATE: usize = 8;
+const REGISTER_ROWS: usize = 13;
+const MEMBER_COLUMNS: usize = 7;
+
+pub fn picture(lock: &Snapshot) -> String {
+    let parts: [String; 3] = [summary(lock), members(lock), registers(lock)];
+    parts.into_iter().filter(|part| !part.is_empty()).collect::<Vec<String>>().join("\n")
+}
+
+fn summary(lock: &Snapshot) -> String {
+    let ((style, word), holder): (Cell, Option<&MemberInfo>) = standing(lock);
+    let path: String = escape(lock.path.as_os_str().as_encoded_bytes());
+    let mut text: String = format!("{}: {}", Style::Bold.paint(&path), style.paint(&word));
+    if let Some(holder) = holder.filter(|holder| holder.state == State::Holding) {
+        text += &format!(" by pid {}", holder.pid);
+    }
+    if let Some(elapsed) = holder.and_then(|holder| holder.elapsed) {
+        text += &format!(" for {}", time::format(elapsed));
+    }
+    if let waiting @ 1.. = count(lock, State::Waiting) {
+        text += &format!(", {waiting} waiting");
+    }
+    if lock.owner_died {
+        text += &format!("\n{}", Style::Red.paint("the last exclusive holder never finished"));
+    }
+    let (n, m): (usize, usize) = (lock.contenders, lock.registers.len());
+    text += &format!("\nalgorithm {}, contenders {n}, registers {m}", lock.algorithm);
+    if lock.data_bytes > 0 {
+        text += &format!(", data bytes {}", lock.data_bytes);
+    }
+    text + "\n"
+}
+
+fn members(lock: &Snapshot) -> String {
+    if lock.members.is_empty() {
+        return String::new();
+    }
+    let mut rows: Vec<Vec<Cell>> =
+        vec![["MEMBER", "PID", "STATE", "FOR", "COMMAND"].map(heading).into()];
+    for group in lock.members.chunk_by(|one, other| one.state == other.state) {
+        for (turn, member) in (1..=ROWS_PER_STATE).zip(group) {
+            let state: String = match (member.state, member.slot) {
+                (State::Waiting, _) => format!("waiting, turn {turn}"),
+                (state, Some(slot)) => format!("{state}, slot {slot}"),
+                (state, None) => state.to_string(),
+            };
+            rows.push(vec![
+                plain(name(member.id)),
+                plain(member.pid),
+                (Style::of(member.state), state),
+                plain(age(member)),
+                plain(&member.command),
+            ]);
+        }
+        if let more @ 1.. = group.len().saturating_sub(ROWS_PER_STATE) {
+            rows.push(vec![(Style::Faint, format!("... and {more} more {}", group[0].state))]);
+        }
+    }
+    table(&rows)
+}
+
+/// Table 1 of the paper: a row for each register, and in it each member's own name for it.
+fn registers(lock: &Snapshot) -> String {
+    let shown: &[MemberInfo] = &lock.members[..lock.members.len().min(MEMBER_COLUMNS)];
+    let mut rows: Vec<Vec<Cell>> = vec![vec![heading("REGISTER"), heading("OWNER")]];
+    rows[0].extend(shown.iter().map(|member| heading(format!("TO {}", name(member.id)))));
+    for (physical, &owner) in lock.registers.iter().enumerate().take(REGISTER_ROWS) {
+        let own_name = |member: &MemberInfo| -> Cell {
+            let local: Option<usize> = member.permutation.iter().position(|&to| to == physical);
+            let owns: bool = owner == Some(member.id);
+            let style: Style = if owns { Style::of(member.state) } else { Style::Plain };
+            (style, local.map_or("?".to_owned(), |local| format!("R[{local}]")))
+        };
+        let mut row: Vec<Cell> =
+            vec![plain(format!("R[{physical}]")), plain(owner.map_or("-".to_owned(), name))];
+        row.extend(shown.iter().map(own_name));
+        rows.push(row);
+    }
+    if let more @ 1.. = lock.registers.len().saturating_sub(REGISTER_ROWS) {
+        rows.push(vec![(Style::Faint, format!("... and {more} more; in all, {}", shares(lock)))]);
+    }
+    table(&rows)
+}
+
+/// Who owns how many registers.
+fn shares(lock: &Snapshot) -> String {
+    let mut shares: BTreeMap<Option<usize>, usize> = BTreeMap::new();
+    lock.registers.iter().for_each(|&owner| *shares.entry(owner).or_default() += 1);
+    let share = |(owner, count): (Option<usize>, usize)| {
+        format!("{} owns {count}", owner.map_or("nobody".to_owned(), name))
+    };
+    shares.into_iter().rev().map(share).collect::<Vec<String>>().join(", ")
+}
+
+fn name(id: usize) -> String {
+    format!("#{id}")
+}

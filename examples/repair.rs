@@ -1,0 +1,58 @@
+//! Moves money between two accounts, and repairs them if the last holder died half-way.
+//!
+//! ```sh
+//! cargo run --example repair -- /tmp/accounts crash    # dies between debit and credit
+//! cargo run --example repair -- /tmp/accounts          # rolls that back, then transfers
+//! ```
+
+use std::error::Error;
+use std::sync::atomic::{Ordering, compiler_fence};
+
+use anonlock::{Mutex, MutexGuard};
+use bytemuck::{Pod, Zeroable};
+
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+struct Bank {
+    /// They add up to 0.
+    accounts: [i64; 2],
+    /// The accounts before the transfer that is under way.
+    before: [i64; 2],
+    /// 1 while `before` is complete and `accounts` may not be.
+    under_way: u64,
+}
+
+fn main() -> Result<(), Box<dyn Error>> {
+    let path: String = std::env::args().nth(1).ok_or("usage: repair FILE [crash]")?;
+    let crash: bool = std::env::args().nth(2).is_some_and(|word| word == "crash");
+
+    let mut mutex: Mutex<Bank> = Mutex::open(path)?;
+    let mut bank: MutexGuard<Bank> = mutex.lock()?;
+    // A repair must be safe to repeat: if we die in it, the next holder is told too.
+    if bank.owner_died() && bank.under_way == 1 {
+        println!("found {:?}, rolling back to {:?}", bank.accounts, bank.before);
+        bank.accounts = bank.before;
+        set_under_way(&mut bank, 0);
+    }
+
+    bank.before = bank.accounts;
+    set_under_way(&mut bank, 1);
+    bank.accounts[0] -= 10;
+    if crash {
+        // Like `kill -9`, this drops no guard.
+        std::process::exit(1);
+    }
+    bank.accounts[1] += 10;
+    set_under_way(&mut bank, 0);
+
+    println!("{:?}", bank.accounts);
+    Ok(())
+}
+
+/// A kill can come between any two stores, so the compiler must move none across this one. It takes
+/// the guard because a `&mut Bank` would promise the compiler that nobody else sees the order.
+fn set_under_way(bank: &mut MutexGuard<Bank>, value: u64) {
+    compiler_fence(Ordering::SeqCst);
+    bank.under_way = value;
+    compiler_fence(Ordering::SeqCst);
+}
