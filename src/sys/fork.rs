@@ -5,14 +5,15 @@ use std::fs::File;
 use std::io;
 use std::mem::ManuallyDrop;
 use std::os::fd::{AsRawFd, RawFd};
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use super::{above_stdio, range_lock};
 
 type Registry = MutexGuard<'static, Vec<RawFd>>;
 
-/// How many forks lie between the first process and this one. It changes only in a new child,
+/// It grows with each fork between the first process and this one. It changes only in a new child,
 /// which has one thread.
 static GENERATION: AtomicU64 = AtomicU64::new(0);
 static OPEN: Mutex<Vec<RawFd>> = Mutex::new(Vec::new());
@@ -27,8 +28,23 @@ fn registry() -> Registry {
     OPEN.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
+/// No `Once` guards this: a child forked while another thread was inside it would wait for ever.
+/// So threads that race may each install the handlers, which are harmless to repeat.
+fn install_handlers() -> io::Result<()> {
+    static INSTALLED: AtomicBool = AtomicBool::new(false);
+    // Acquire: pairs with the store below, so that the handlers come before our descriptor.
+    if !INSTALLED.load(Acquire) {
+        // SAFETY: the handlers only take and release the registry's lock, and close descriptors.
+        match unsafe { libc::pthread_atfork(Some(before_fork), Some(in_parent), Some(in_child)) } {
+            0 => INSTALLED.store(true, Release),
+            errno => return Err(io::Error::from_raw_os_error(errno)),
+        }
+    }
+    Ok(())
+}
+
 extern "C" fn before_fork() {
-    FORKING.set(Some(ManuallyDrop::new(registry())));
+    FORKING.set(FORKING.take().or_else(|| Some(ManuallyDrop::new(registry()))));
 }
 
 extern "C" fn in_parent() {
@@ -54,14 +70,7 @@ pub struct Unshared {
 impl Unshared {
     /// Runs `open` with other threads' forks held off, so that none copies an unlisted descriptor.
     pub fn open(open: impl FnOnce() -> io::Result<File>) -> io::Result<Self> {
-        static HANDLERS: OnceLock<libc::c_int> = OnceLock::new();
-        // SAFETY: the handlers only take and release the registry's lock, and close descriptors.
-        let errno: libc::c_int = *HANDLERS.get_or_init(|| unsafe {
-            libc::pthread_atfork(Some(before_fork), Some(in_parent), Some(in_child))
-        });
-        if errno != 0 {
-            return Err(io::Error::from_raw_os_error(errno));
-        }
+        install_handlers()?;
         let mut listed: Registry = registry();
         let file: File = above_stdio(open()?)?;
         listed.push(file.as_raw_fd());
