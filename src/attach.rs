@@ -87,30 +87,40 @@ fn attach_once(file: &LockFile, options: &Options) -> Result<Result<Attachment, 
     };
     let own: Unshared = Unshared::open(|| file.reopen()).map_err(&failed)?;
     let alone: bool = life::take_all(&own).map_err(&failed)?;
-    let table: Table = if alone {
-        set_up::set_up(file, options)?
+    let table: Result<Table, Delay> = if alone {
+        set_up::set_up(file, options)?.ok_or(Delay::Crossed)
     } else {
-        match join(file, options)? {
-            Ok(table) => table,
-            Err(delay) => return Ok(Err(delay)),
-        }
+        join(file, options)?
+    };
+    let table: Table = match table {
+        Ok(table) => table,
+        Err(delay) => return Ok(Err(delay)),
     };
 
     let life: Life = Life { own, observer: Arc::clone(&file.file), epoch: table.epoch };
     let id: Option<Id> =
         if alone { Some(Id::from_index(0)) } else { claim(&table, &life).map_err(&failed)? };
     // Now that we hold a byte, nobody can set the file up anew. Somebody may have, just before.
-    if !table.intact() {
+    if !table.whole() {
         return Ok(Err(Delay::Crossed));
     }
     let Some(id) = id else {
+        // A process that is about to set the file up has every byte, too.
+        if table.used() < MAX_MEMBERS
+            || life::users(&file.file, None).map_err(&failed)? != Users::Members
+        {
+            return Ok(Err(Delay::Crossed));
+        }
         let message: String =
             format!("the limit of {MAX_MEMBERS} members is reached; try again when some have left");
         return Err(file.place.error(ErrorKind::Full, message));
     };
-    if !table.has_room_for(id.index() + 1) {
-        file.allocate(table.layout.file_bytes(id.index() + 1) as u64)?;
-        table.has_room_for(id.index() + 1);
+    let members: usize = id.index() + 1;
+    if !table.has_room_for(members) {
+        file.grow(table.layout.file_bytes(members) as u64)?;
+        if !table.has_room_for(members) {
+            return Ok(Err(Delay::Crossed));
+        }
     }
     let permutation: Box<[u8]> =
         registers::random_permutation(table.layout.shape.registers).map_err(&failed)?;
@@ -124,8 +134,8 @@ fn join(file: &LockFile, options: &Options) -> Result<Result<Table, Delay>> {
     let users = |epoch: Option<u64>| {
         life::users(&file.file, epoch).map_err(file.place.cannot("attach to the lock"))
     };
-    if let Some((layout, epoch)) = file.read_header()?
-        && users(Some(epoch))? == Users::Members
+    if let Some((layout, epoch)) = file.read_header(true)?
+        && matches!(users(Some(epoch))?, Users::Members | Users::Passing)
     {
         let bytes: u64 = file.current_metadata()?.len();
         if layout.capacity(bytes) > 0 {
@@ -136,7 +146,7 @@ fn join(file: &LockFile, options: &Options) -> Result<Result<Table, Delay>> {
         }
     }
     Ok(Err(match users(None)? {
-        Users::Nobody => Delay::Crossed,
+        Users::Nobody | Users::Passing => Delay::Crossed,
         Users::Members => Delay::Overwritten,
         Users::SettingUp => Delay::SettingUp,
     }))

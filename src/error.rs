@@ -87,6 +87,7 @@ fn cause_and_remedy(errno: i32) -> Option<&'static str> {
             "no such file or directory; check the path, and create the directory if it is missing"
         }
         libc::ENOTDIR => "part of the path is not a directory; check the path",
+        libc::EISDIR => "the path is written as a directory's; give that of a file",
         libc::EACCES | libc::EPERM => {
             "permission denied; check the modes of the file and its directory (a lock for several users needs mode 0666)"
         }

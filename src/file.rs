@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use nix::errno::Errno;
-use nix::fcntl::{AT_FDCWD, AtFlags, FallocateFlags};
+use nix::fcntl::{AT_FDCWD, AtFlags, FallocateFlags, fallocate};
 
 use crate::error::{ErrorKind, Result};
 use crate::layout::{BadHeader, FORMAT, HEADER_BYTES, Layout};
@@ -110,12 +110,14 @@ impl LockFile {
     }
 
     /// The layout and the epoch, or `None` if the file is empty. It reads, so it cannot fault.
-    pub fn read_header(&self) -> Result<Option<(Layout, u64)>> {
+    ///
+    /// While the file is `in_use`, zeros count as empty too: see [`LockFile::grow`].
+    pub fn read_header(&self, in_use: bool) -> Result<Option<(Layout, u64)>> {
         let mut page: [u8; 4096] = [0; 4096];
         let length: usize =
             self.file.read_at(&mut page, 0).map_err(self.place.cannot("read the lock file"))?;
         let (kind, message): (ErrorKind, String) = match Layout::decode(&page[..length.min(HEADER_BYTES)]) {
-            _ if length == 0 => return Ok(None),
+            _ if length == 0 || in_use && page.starts_with(&[0; HEADER_BYTES]) => return Ok(None),
             Ok(layout) => return Ok(Some((layout, u64::from_ne_bytes(page.as_chunks().0[layout.epoch()])))),
             Err(BadHeader::Foreign) => (
                 ErrorKind::NotALock,
@@ -135,17 +137,21 @@ impl LockFile {
 
     /// The only way in which the file grows. A late `ftruncate` could shrink it, and would leave
     /// holes, which are a SIGBUS on a full disk.
-    pub fn allocate(&self, bytes: u64) -> Result<()> {
-        loop {
-            match nix::fcntl::fallocate(&*self.file, FallocateFlags::empty(), 0, bytes as i64) {
-                Err(Errno::EINTR) => {}
-                result => {
-                    return result
-                        .map_err(io::Error::from)
-                        .map_err(self.place.cannot("grow the lock file"));
-                }
+    ///
+    /// Returns false if the file was emptied just before. We have then filled it with zeros, which
+    /// would be refused for good, so we empty it again.
+    pub fn grow(&self, bytes: u64) -> Result<bool> {
+        let failed = self.place.cannot("grow the lock file");
+        while let Err(errno) = fallocate(&*self.file, FallocateFlags::empty(), 0, bytes as i64) {
+            if errno != Errno::EINTR {
+                return Err(failed(errno.into()));
             }
         }
+        let emptied: bool = self.read_header(true)?.is_none();
+        if emptied {
+            self.file.set_len(0).map_err(failed)?;
+        }
+        Ok(!emptied)
     }
 }
 

@@ -119,18 +119,20 @@ pub fn inspect_named(name: &str) -> Result<Snapshot> {
 fn read(place: Place) -> Result<Snapshot> {
     let file: LockFile = LockFile::open(place, Access::Read)?;
     let failed = file.place.cannot("read the lock file");
-    let header: Option<(Layout, u64)> = file.read_header()?;
-    if header.is_none()
-        && life::users(&file.file, None).map_err(&failed)? == Users::Members
-        && file.read_header()?.is_none()
+    let header: Option<(Layout, u64)> = file.read_header(false)?;
+    let (layout, epoch): (Layout, u64) = match header {
+        Some(header) => header,
+        None => (Options::new().layout(&file.place)?, 0),
+    };
+    // Asked before the copy is made: once an epoch has a member, its set-up is over.
+    let attached: bool = life::users(&file.file, Some(epoch)).map_err(&failed)? == Users::Members;
+    let table: Table = copy(&file, layout, header.is_some()).map_err(&failed)?;
+    if (attached && !table.whole() || life::strangers(&file.file, epoch).map_err(&failed)?)
+        && file.read_header(false)? == header
     {
-        let message: &str =
-            "the lock file was truncated while in use; it starts anew when its users have finished";
+        let message: &str = "the lock file was truncated or overwritten while in use; it starts anew when its users have finished";
         return Err(file.place.error(ErrorKind::InUse, message));
     }
-    let layout: Layout =
-        header.map_or_else(|| Options::new().layout(&file.place), |(layout, _)| Ok(layout))?;
-    let table: Table = copy(&file, layout, header.is_some()).map_err(&failed)?;
 
     let hold: Hold = Hold(table.word(HOLD).load(Relaxed));
     let alive = |id: Id| life::probe(&file.file, table.epoch, id) == Vital::Alive;

@@ -54,6 +54,8 @@ pub fn probe(observer: &File, epoch: u64, id: Id) -> Vital {
 pub enum Users {
     Nobody,
     Members,
+    /// A process that has seized a byte: an adopter, or a newcomer that may yet turn back.
+    Passing,
     /// A process that sets the file up, or another program with a lock on all of it.
     SettingUp,
 }
@@ -63,9 +65,16 @@ pub fn users(observer: &File, epoch: Option<u64>) -> io::Result<Users> {
     let range: Range<i64> = epoch.map(base).map_or(EVERYTHING, |base| base..base + EPOCH_BYTES);
     Ok(match range_lock::find(observer, range)? {
         None => Users::Nobody,
-        Some(1 | 2) => Users::Members,
+        Some(1) => Users::Members,
+        Some(2) => Users::Passing,
         Some(_) => Users::SettingUp,
     })
+}
+
+/// Whether a member is attached in any other epoch, which shows that the file was overwritten.
+pub fn strangers(observer: &File, epoch: u64) -> io::Result<bool> {
+    Ok(range_lock::find(observer, EVERYTHING.start..base(epoch))? == Some(1)
+        || range_lock::find(observer, base(epoch) + EPOCH_BYTES..EVERYTHING.end)? == Some(1))
 }
 
 /// Locks every byte, which succeeds only if nobody is attached, and keeps everyone else out.

@@ -17,26 +17,31 @@ use crate::options::Options;
 use crate::table::Table;
 use crate::{attach, record, sys};
 
-pub fn set_up(file: &LockFile, options: &Options) -> Result<Table> {
-    let (layout, old_epoch): (Layout, u64) = match file.read_header()? {
+/// Returns `None` if the file was emptied meanwhile.
+pub fn set_up(file: &LockFile, options: &Options) -> Result<Option<Table>> {
+    let (layout, old_epoch): (Layout, u64) = match file.read_header(false)? {
         Some((layout, epoch)) => (options.agree_with(layout, &file.place)?, epoch),
         None => (write_header(file, options)?, 0),
     };
     let metadata: Metadata = file.current_metadata()?;
-    // With no epoch yet, a short file is one whose creator died.
-    if old_epoch != 0 && layout.data.size > 0 && metadata.len() < layout.data_bytes().end as u64 {
+    if metadata.len() == 0 {
+        return Ok(None);
+    }
+    // A short file whose epoch is there, and still 0, is one whose creator died.
+    let unborn: bool = old_epoch == 0 && metadata.len() >= 8 * (layout.epoch() as u64 + 1);
+    if !unborn && layout.data.size > 0 && metadata.len() < layout.data_bytes().end as u64 {
         let message: &str =
             "the lock file was cut short, and part of its data is lost; remove it to start anew";
         return Err(file.place.error(ErrorKind::Damaged, message));
     }
     let bytes: u64 = layout.file_bytes(layout.capacity(metadata.len()).max(1)) as u64;
-    if metadata.len() < bytes || metadata.blocks() * 512 < bytes {
-        file.allocate(bytes)?;
+    if (metadata.len() < bytes || metadata.blocks() * 512 < bytes) && !file.grow(bytes)? {
+        return Ok(None);
     }
     let epoch: u64 = sys::random_word().map_err(file.place.cannot("get random bytes"))?;
     let table: Table = attach::map(file, layout, epoch, bytes)?;
     reset(&table);
-    Ok(table)
+    Ok(Some(table))
 }
 
 fn write_header(file: &LockFile, options: &Options) -> Result<Layout> {
@@ -51,7 +56,7 @@ fn write_header(file: &LockFile, options: &Options) -> Result<Layout> {
     let written: Result<()> =
         file.file.write_all_at(&start, 0).map_err(file.place.cannot("write the lock file"));
     let written: Result<()> = written.and_then(|()| match layout.file_bytes(1) {
-        bytes if bytes > start.len() => file.allocate(bytes as u64),
+        bytes if bytes > start.len() => file.grow(bytes as u64).map(drop),
         _ => Ok(()),
     });
     if written.is_err() {
