@@ -15,7 +15,7 @@ use crate::options::Options;
 use crate::status::Status;
 use crate::sys::Mapping;
 use crate::sys::fork::Unshared;
-use crate::table::Table;
+use crate::table::{Table, timestamp};
 use crate::{registers, set_up};
 
 /// Attaches that cross can look like a replaced or overwritten file for a moment.
@@ -162,13 +162,16 @@ pub fn map(file: &LockFile, layout: Layout, epoch: u64, bytes: u64) -> Result<Ta
 fn claim(table: &Table, life: &Life) -> io::Result<Option<Id>> {
     let used: usize = table.used();
     let free = table.statuses().filter(|&(_, status)| status == Status::Free).map(|(id, _)| id);
-    // A member killed while idle is in nobody's way. Look for some before the file has to grow.
-    let samples: usize =
-        if used >= FIRST_CHUNK && used.is_power_of_two() { FIRST_CHUNK } else { 0 };
-    let sampled =
-        (0..samples).map(|sample| (std::process::id() as usize + sample * used / samples) % used);
-    let others = sampled.chain(used..MAX_MEMBERS).chain(0..used).map(Id::from_index);
-    for id in free.chain(others) {
+    // A member killed while idle is in nobody's way. Look for some before the file has to grow,
+    // and for more before giving up. To try every one of a full table would take seconds.
+    let samples: usize = match used {
+        MAX_MEMBERS => MAX_MEMBERS / 16,
+        FIRST_CHUNK.. if used.is_power_of_two() => FIRST_CHUNK,
+        _ => 0,
+    };
+    let start: usize = if samples > 0 { timestamp() as usize } else { 0 };
+    let sampled = (0..samples).map(|sample| (start + sample * used / samples) % used);
+    for id in free.chain(sampled.chain(used..MAX_MEMBERS).map(Id::from_index)) {
         if life.seize(id)? {
             return Ok(Some(id));
         }

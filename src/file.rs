@@ -16,7 +16,7 @@ use crate::place::Place;
 use crate::sys::above_stdio;
 
 /// File systems on which two hosts can open one file, yet map different pages.
-const REMOTE: [(u32, &str); 13] = [
+const REMOTE: [(u32, &str); 17] = [
     (0x0000_6969, "NFS"),
     (0x0000_517b, "SMB"),
     (0xff53_4d42, "SMB"),
@@ -29,6 +29,10 @@ const REMOTE: [(u32, &str); 13] = [
     (0x7461_636f, "OCFS2"),
     (0x0bd0_0bd0, "Lustre"),
     (0x4750_4653, "GPFS"),
+    (0x1983_0326, "BeeGFS"),
+    (0xaad7_aaea, "PanFS"),
+    (0x7375_7245, "Coda"),
+    (0x786f_4256, "a VirtualBox shared folder"),
     (0x6573_5546, "FUSE"),
 ];
 

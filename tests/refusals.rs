@@ -17,7 +17,6 @@ use common::{ANONLOCK, HOLD, Process, Scene, skip, text};
 use forks::{Fork, alone};
 use nix::mount::{MsFlags, mount};
 use nix::sched::{CloneFlags, unshare};
-use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::unistd::{getegid, geteuid};
 
 /// Completes an `anonlock run` with a command, which must not run.
@@ -264,25 +263,20 @@ fn a_file_system_that_may_be_remote_is_refused_with_the_reason() {
 }
 
 #[test]
-#[ignore = "attaching 16,384 members takes a while"]
-fn the_member_limit_is_named_and_a_death_makes_room() {
+#[ignore = "attaching 16,384 members takes minutes"]
+fn the_member_limit_is_named_and_deaths_make_room() {
     alone(|scene| {
-        let most = getrlimit(Resource::RLIMIT_NOFILE).unwrap().1;
-        setrlimit(Resource::RLIMIT_NOFILE, most, most).unwrap();
-        let crowd = |members: usize| {
+        let crowd = |_| {
             let mut child = Fork::new(|parent| {
                 let first = Lock::open(&scene.lock).unwrap();
-                let _rest: Vec<Lock> = (1..members).map(|_| first.try_clone().unwrap()).collect();
+                let _rest: Vec<Lock> = (1..256).map(|_| first.try_clone().unwrap()).collect();
                 parent.ask();
             });
             child.line.hear();
             child
         };
-        let mut crowds: Vec<Fork> =
-            [&[1024; 15][..], &[1, 1023]].concat().into_iter().map(crowd).collect();
-        let start = std::time::Instant::now();
+        let mut crowds: Vec<Fork> = (0..64).map(crowd).collect();
         refused(&mut scene.run(&[]), 75, &["limit of 16384 members"]);
-        eprintln!("SKIPPED TIMING {:?}", start.elapsed());
         assert_eq!(Lock::open(&scene.lock).unwrap_err().kind(), ErrorKind::Full);
         crowds.remove(15);
         assert!(scene.is_free());

@@ -28,7 +28,7 @@ pub fn alone(test: impl FnOnce(&Scene)) {
     let said = String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned();
     assert!(output.status.success() && said.contains(" 1 passed"), "{}\n{said}", output.status);
     for line in said.lines().filter(|line| line.starts_with("SKIPPED")) {
-        writeln!(std::io::stderr(), "{line}").unwrap();
+        std::io::stderr().write_all(format!("{line}\n").as_bytes()).unwrap();
     }
 }
 
