@@ -112,19 +112,22 @@ impl Job {
         Ok(Receipt { place: fingerprint(&self.file.place), member: id.index() as u16, token })
     }
 
-    /// If the receipt's hold is on this lock and still lasts: whether it is exclusive, and its slot.
-    pub fn outer_hold(&self, receipt: Receipt) -> Option<(bool, Option<u16>)> {
+    /// If the receipt's hold is on this lock and still lasts: whether it is exclusive, and what
+    /// its holder was told.
+    pub fn outer_hold(&self, receipt: Receipt) -> Option<(bool, Grant)> {
         let member: &Member = &self.attachment.member;
         let id: Id = Id::from_index(usize::from(receipt.member));
-        let hold: (bool, Option<u16>) = if member.hold().holder() == Some(id) {
+        let (exclusive, slot): (bool, Option<u16>) = if member.hold().holder() == Some(id) {
             (true, None)
         } else {
             (false, sharers::list(&member.table).find(|&(sharer, _)| sharer == id)?.1)
         };
-        let lasts: bool = id.index() < member.table.used()
+        // A hold that has no receipt has a token of 0.
+        let lasts: bool = receipt.token != 0
+            && id.index() < member.table.used()
             && member.life.probe(id) == Vital::Alive
             && member.table.record(id)[TOKEN].load(Relaxed) == receipt.token;
-        lasts.then_some(hold)
+        lasts.then_some((exclusive, Grant { owner_died: member.hold().owner_died(), slot }))
     }
 
     /// From now on, to die in an exclusive hold is to leave work unfinished.

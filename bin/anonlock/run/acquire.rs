@@ -16,7 +16,7 @@ use crate::time;
 pub enum Acquired {
     Yes(Job, Grant),
     /// `--reentrant`, inside a job whose hold covers ours.
-    ByOuterJob,
+    ByOuterJob(Grant),
     No,
 }
 
@@ -62,10 +62,10 @@ fn attach_and_lock(request: &Request, patience: &mut Patience) -> Result<Acquire
                 }
                 attached => attached?,
             };
-        if let Some((exclusive, slot)) =
+        if let Some((exclusive, outer)) =
             receipts.iter().find_map(|&receipt| job.outer_hold(receipt))
         {
-            return nest(request, exclusive, slot);
+            return nest(request, exclusive, outer);
         }
         match lock(request, &mut job, patience) {
             Outcome::Granted(grant) if flock::share(request, &job, patience)? => {
@@ -111,23 +111,17 @@ fn describe(request: &Request, holders: &[MemberInfo]) -> String {
 }
 
 /// We run inside a job that has this lock. To wait for it would be to wait for ourselves.
-fn nest(
-    request: &Request,
-    outer_is_exclusive: bool,
-    outer_slot: Option<u16>,
-) -> Result<Acquired, Failure> {
-    let slot: Option<u16> = if outer_is_exclusive { Some(0) } else { outer_slot };
+fn nest(request: &Request, outer_is_exclusive: bool, outer: Grant) -> Result<Acquired, Failure> {
+    let slot: Option<u16> = if outer_is_exclusive { Some(0) } else { outer.slot };
+    let covered = |slot: Option<u16>| Ok(Acquired::ByOuterJob(Grant { slot, ..outer }));
     let refusal: &str = match (request.mode, slot) {
         _ if !request.reentrant => {
             "this job is nested in one that already holds the lock, so waiting would deadlock; \
              pass --reentrant to run under the outer hold"
         }
-        (Mode::Shared, _) => return Ok(Acquired::ByOuterJob),
-        (Mode::Exclusive, _) if outer_is_exclusive => return Ok(Acquired::ByOuterJob),
-        (Mode::Slot(slots), Some(slot)) if slot < slots => {
-            environment::export_slot(slot);
-            return Ok(Acquired::ByOuterJob);
-        }
+        (Mode::Shared, _) => return covered(None),
+        (Mode::Exclusive, _) if outer_is_exclusive => return covered(None),
+        (Mode::Slot(slots), Some(slot)) if slot < slots => return covered(Some(slot)),
         _ => {
             "the outer job's hold is shared, and --reentrant never upgrades it; \
              take the stronger hold in the outer job"

@@ -17,7 +17,7 @@ pub fn receipts() -> Vec<Receipt> {
     std::env::var(HOLDS).unwrap_or_default().split(',').filter_map(parse).collect()
 }
 
-pub fn export(receipt: Receipt, grant: Grant) {
+pub fn export_receipt(receipt: Receipt) {
     // An earlier hold at the same place has ended. Without it, a job that starts its own successor
     // does not grow the list for ever.
     let holds =
@@ -25,15 +25,14 @@ pub fn export(receipt: Receipt, grant: Grant) {
     let entries: Vec<String> =
         holds.map(|hold| format!("{:x}:{:x}:{:x}", hold.place, hold.member, hold.token)).collect();
     set(HOLDS, Some(&entries.join(",")));
+}
+
+pub fn export_grant(grant: Grant) {
     set("ANONLOCK_OWNER_DIED", grant.owner_died.then_some("1"));
     // Otherwise it stays: a job that has a slot of one lock keeps it while it takes another.
     if let Some(slot) = grant.slot {
-        export_slot(slot);
+        set("ANONLOCK_SLOT", Some(&slot.to_string()));
     }
-}
-
-pub fn export_slot(slot: u16) {
-    set("ANONLOCK_SLOT", Some(&slot.to_string()));
 }
 
 fn set(name: &str, value: Option<&str>) {

@@ -31,7 +31,10 @@ pub fn main(matches: &ArgMatches, typed: &[&OsStr]) -> Exit {
     let signals: Signals = Signals::take_over();
     let ended: Result<End, Errno> = match acquire::acquire(&request, &signals)? {
         Acquired::No => return Ok(request.conflict_status),
-        Acquired::ByOuterJob => Err(Launch::new(&request.words, &signals, &[]).exec()),
+        Acquired::ByOuterJob(grant) => {
+            environment::export_grant(grant);
+            Err(Launch::new(&request.words, &signals, &[]).exec())
+        }
         Acquired::Yes(mut job, grant) => {
             let ended: Result<Result<End, Errno>, Failure> =
                 run_holding(&request, &signals, &job, grant);
@@ -66,7 +69,8 @@ fn run_holding(
     job: &Job,
     grant: Grant,
 ) -> Result<Result<End, Errno>, Failure> {
-    environment::export(job.receipt()?, grant);
+    environment::export_receipt(job.receipt()?);
+    environment::export_grant(grant);
     if request.verbose && grant.owner_died {
         say("the last exclusive holder never finished");
     }
