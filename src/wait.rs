@@ -73,7 +73,8 @@ impl Member {
         loop {
             let waited: Duration = start.elapsed();
             let queue: Queue = self.queue();
-            let gated: bool = queue.shows(order.gate(mode)) && waited < TIME_TO_ANSWER;
+            let gated: bool =
+                queue.shows(order.gate(mode)) && waited.min(queue.since_beat()) < TIME_TO_ANSWER;
             let head: Option<Waiter> = if gated { queue.head() } else { None };
             match head {
                 Some(_) if !self.table.whole() => return Outcome::Lost,
