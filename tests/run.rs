@@ -7,7 +7,7 @@ mod terminal;
 use std::ffi::OsStr;
 use std::io::Write;
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::PermissionsExt;
+use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
 use std::process::Command;
 use std::time::{Duration, Instant};
 
@@ -82,9 +82,13 @@ fn the_exit_status_is_the_commands_own_and_nothing_is_said() {
 fn a_command_that_cannot_run_gives_126_or_127_and_frees_the_lock() {
     let scene = Scene::new();
     std::fs::write(scene.path("data"), "").unwrap();
+    // Only root can search this directory.
+    std::fs::DirBuilder::new().mode(0o600).create(scene.path("closed")).unwrap();
+    let cases = [("missing", 127), ("", 127), ("data", 126), ("./data", 126), ("/", 126)];
     for option in ["-x", "-F"] {
-        for (program, status) in [("missing", 127), ("", 127), ("./data", 126), ("/", 126)] {
-            assert_refused(&mut scene.run(&[option, program]), status, &format!("run {program}:"));
+        for (program, status) in cases {
+            let mut job = scene.run(&[option, program]);
+            assert_refused(job.env("PATH", "closed:."), status, &format!("run {program}:"));
             assert!(scene.snapshot().members.is_empty() && !scene.snapshot().owner_died);
         }
     }

@@ -8,7 +8,8 @@ mod patience;
 mod request;
 mod signals;
 
-use std::ffi::OsStr;
+use std::env;
+use std::ffi::{OsStr, OsString};
 use std::os::fd::BorrowedFd;
 
 use anonlock::job::{Ending, Grant, Job, escape};
@@ -84,12 +85,14 @@ fn run_holding(
 }
 
 fn cannot_run(program: &OsStr, errno: Errno, flock_style: bool) -> Failure {
-    let program: String = escape(program.as_encoded_bytes());
     let (status, cause): (u8, &str) = match errno {
         Errno::ENOENT | Errno::ENOTDIR => (127, "command not found"),
+        // `execvp` also says this when it could not search one of the directories.
+        Errno::EACCES if missing_from_path(program) => (127, "command not found"),
         Errno::EAGAIN | Errno::ENOMEM => (OS_ERROR, errno.desc()),
         _ => (126, errno.desc()),
     };
+    let program: String = escape(program.as_encoded_bytes());
     let mut message: String = format!("cannot run {program}: {cause}");
     if flock_style {
         message += &format!(
@@ -97,4 +100,9 @@ fn cannot_run(program: &OsStr, errno: Errno, flock_style: bool) -> Failure {
         );
     }
     Failure::new(status, message)
+}
+
+fn missing_from_path(program: &OsStr) -> bool {
+    let lacks = |path: OsString| env::split_paths(&path).all(|dir| !dir.join(program).exists());
+    !program.as_encoded_bytes().contains(&b'/') && env::var_os("PATH").is_some_and(lacks)
 }
