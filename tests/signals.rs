@@ -27,6 +27,7 @@ const CTRL_BACKSLASH: &str = "\x1c";
 static BEFORE_MAIN: extern "C" fn() = {
     extern "C" fn divert() {
         if std::env::var_os("ANONLOCK_TEST_REPORTER").is_some() {
+            nix::sys::prctl::set_pdeathsig(SIGKILL).unwrap();
             let signals = SigSet::from_iter(FORWARDED);
             signals.thread_block().unwrap();
             println!("in");

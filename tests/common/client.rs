@@ -101,6 +101,8 @@ fn now() -> u128 {
 static BEFORE_MAIN: extern "C" fn() = {
     extern "C" fn divert() {
         if let Ok(options) = std::env::var(CLIENT) {
+            // Some never end by themselves, and the tests may be interrupted.
+            nix::sys::prctl::set_pdeathsig(nix::sys::signal::SIGKILL).unwrap();
             exit(act(&options.split(' ').collect::<Vec<_>>()));
         }
     }
