@@ -1,0 +1,46 @@
+//! Proof of life: one atomic for each member's byte, holding the length of the lock on it.
+
+use std::io;
+use std::rc::Rc;
+use std::sync::atomic::Ordering::{Acquire, Release};
+
+use crate::id::Id;
+use crate::sys::Word;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Vital {
+    Dead,
+    Alive,
+    Adopted,
+}
+
+#[derive(Clone)]
+pub struct Life {
+    bytes: Rc<[Word]>,
+    /// Once set, the member changes nothing when it is dropped.
+    pub inherited: bool,
+}
+
+impl Life {
+    pub fn all_alive(members: usize) -> Self {
+        let bytes = (0..members).map(|_| Word::modelled(Vital::Alive as u64, members));
+        Self { bytes: bytes.collect(), inherited: false }
+    }
+
+    pub fn inherited(&self) -> bool {
+        self.inherited
+    }
+
+    pub fn probe(&self, id: Id) -> Vital {
+        [Vital::Dead, Vital::Alive, Vital::Adopted][self.bytes[id.index()].load(Acquire) as usize]
+    }
+
+    pub fn seize(&self, id: Id) -> io::Result<bool> {
+        let (dead, adopted): (u64, u64) = (Vital::Dead as u64, Vital::Adopted as u64);
+        Ok(self.bytes[id.index()].compare_exchange(dead, adopted, Acquire, Acquire).is_ok())
+    }
+
+    pub fn let_go(&self, id: Id) {
+        self.bytes[id.index()].store(Vital::Dead as u64, Release);
+    }
+}

@@ -1,0 +1,35 @@
+//! Clocks that read the same each time that loom replays an execution.
+//!
+//! The monotonic clock moves only when a member sleeps. The wall clock stands still, so the head's
+//! pulse never looks faint, and no follower comes to its rescue.
+
+use std::cell::Cell;
+use std::time::{Duration, Instant};
+
+thread_local! {
+    /// `None` in a thread that runs no model, which gets the real time.
+    static NOW: Cell<Option<Duration>> = const { Cell::new(None) };
+}
+
+pub fn reset() {
+    NOW.set(Some(Duration::ZERO));
+    assert_eq!(Instant::now(), Instant::now(), "std does not read the model's clock");
+}
+
+pub fn advance(time: Duration) {
+    NOW.set(NOW.get().map(|now| now + time));
+}
+
+/// Takes the place of the C library's function when the tests are linked.
+#[unsafe(no_mangle)]
+unsafe extern "C" fn clock_gettime(clock: libc::clockid_t, time: *mut libc::timespec) -> i32 {
+    let Some(now) = NOW.get() else {
+        // SAFETY: the caller passes room for the result.
+        return unsafe { libc::syscall(libc::SYS_clock_gettime, clock, time) } as i32;
+    };
+    let now: Duration = if clock == libc::CLOCK_REALTIME { Duration::ZERO } else { now };
+    let (tv_sec, tv_nsec): (i64, i64) = (now.as_secs() as i64, now.subsec_nanos().into());
+    // SAFETY: the caller passes room for the result.
+    unsafe { time.write(libc::timespec { tv_sec, tv_nsec }) };
+    0
+}

@@ -1,0 +1,27 @@
+//! What the library's `sys` offers, in loom's terms. Loom's threads are coroutines on one real
+//! thread, so a `Cell` or an `Rc` may be shared, and orders nothing in the model.
+
+pub mod clock;
+pub mod futex;
+mod word;
+
+use std::io;
+use std::rc::Rc;
+
+pub use word::{Word, after_each_write};
+
+pub struct Mapping(pub Rc<[Word]>);
+
+impl Mapping {
+    pub fn words(&self) -> &[Word] {
+        &self.0
+    }
+
+    pub fn backed(&self) -> u64 {
+        8 * self.0.len() as u64
+    }
+}
+
+pub fn fill_random(_: &mut [u8]) -> io::Result<()> {
+    unreachable!("the tests choose the permutations")
+}
