@@ -9,7 +9,8 @@
 //! | 16 | `DIED`: an earlier holder never finished, and none has since |
 //! | 17 | `UNTRACKED`: this holder's death does not count. Its job has not begun, or it ran `-F` |
 
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::compiler_fence;
 
 use crate::id::Id;
 use crate::layout::HOLD;
@@ -39,9 +40,13 @@ impl Hold {
         Self(front.words[HOLD].load(Relaxed))
     }
 
+    /// A process can be killed between any two instructions, so the compiler must not move the
+    /// critical section's writes out past this one, in either direction.
     #[inline(always)]
     pub fn write(self, front: Front) {
+        compiler_fence(SeqCst);
         front.words[HOLD].store(self.0, Relaxed);
+        compiler_fence(SeqCst);
     }
 
     #[inline(always)]
