@@ -76,6 +76,10 @@ impl<'a> Queue<'a> {
         let ticket: u64 = (self.table.word(LINE).load(Relaxed) / TICKET) % (1 << 45);
         let waiter: Waiter = Waiter { id: self.me, mode, ticket };
         self.table.record(self.me)[SINCE].store(timestamp(), Relaxed);
+        // The first in a new queue must not inherit the last one's old pulse.
+        if !self.shows(QUEUED) {
+            self.beat();
+        }
         self.attend(waiter);
         waiter
     }

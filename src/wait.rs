@@ -73,8 +73,9 @@ impl Member {
         loop {
             let waited: Duration = start.elapsed();
             let queue: Queue = self.queue();
-            let gated: bool =
-                queue.shows(order.gate(mode)) && waited.min(queue.since_beat()) < TIME_TO_ANSWER;
+            // The head's silence counts, not our wait: a short one must get past a stopped head,
+            // and a slow one must stay behind a running head.
+            let gated: bool = queue.shows(order.gate(mode)) && queue.since_beat() < TIME_TO_ANSWER;
             let head: Option<Waiter> = if gated { queue.head() } else { None };
             match head {
                 Some(_) if !self.table.whole() => return Outcome::Lost,
