@@ -49,7 +49,7 @@ impl Member {
 
         let mut suspects: Vec<Id> = Vec::new();
         if !sharers::admit(&self.table, mode) {
-            suspects.extend(sharers::list(&self.table).map(|(id, _)| id).take(mode.limit()));
+            suspects.extend(self.first_sharers(mode));
         }
         let sharing: usize = suspects.len();
         for id in self.owners().chain(seats::occupants(self.table.seats())).flatten() {
@@ -57,16 +57,22 @@ impl Member {
                 suspects.push(id);
             }
         }
-        let vitals: Vec<Vital> = suspects.into_iter().map(|id| self.examine(id)).collect();
+        let vitals: Vec<Vital> = suspects.iter().map(|&id| self.examine(id)).collect();
         if vitals.contains(&Vital::Dead) {
             Obstacle::Removed
         } else if sharing == mode.limit()
             && !vitals[..sharing].contains(&Vital::Adopted)
-            && !sharers::admit(&self.table, mode)
+            // Look again, as above. Any other sharers have not been probed.
+            && self.first_sharers(mode).eq(suspects[..sharing].iter().copied())
         {
             Obstacle::Holders(sharing)
         } else {
             Obstacle::Passing
         }
+    }
+
+    /// As many sharers as it takes to keep `mode` out, if there are so many.
+    fn first_sharers(&self, mode: Mode) -> impl Iterator<Item = Id> {
+        sharers::list(&self.table).map(|(id, _)| id).take(mode.limit())
     }
 }

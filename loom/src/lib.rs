@@ -45,5 +45,6 @@ mod sys;
 
 // The tests.
 mod ordering;
+mod reuse;
 mod waking;
 mod world;

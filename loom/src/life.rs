@@ -40,6 +40,10 @@ impl Life {
         Ok(self.bytes[id.index()].compare_exchange(dead, adopted, Acquire, Acquire).is_ok())
     }
 
+    pub fn keep(&self, id: Id) {
+        self.bytes[id.index()].store(Vital::Alive as u64, Release);
+    }
+
     pub fn let_go(&self, id: Id) {
         self.bytes[id.index()].store(Vital::Dead as u64, Release);
     }

@@ -117,7 +117,7 @@ impl Process {
         self.release(Ending::Finished);
     }
 
-    /// Dies in the critical section.
+    /// Dies, perhaps in the critical section, and so leaves its byte to whoever seizes it.
     pub fn die(&mut self) {
         self.data.with_mut(|_| ());
         self.life.let_go(self.id);
