@@ -37,6 +37,7 @@ mod status;
 #[path = "../../src/table.rs"]
 mod table;
 #[path = "../../src/wait.rs"]
+#[allow(clippy::reversed_empty_ranges, reason = "under loom it does not spin")]
 mod wait;
 
 // The stand-ins.
