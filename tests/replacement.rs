@@ -184,12 +184,13 @@ fn a_sharer_whose_record_was_cut_off_still_keeps_writers_out() {
     assert!(scene.is_free());
 }
 
+/// The changes come in bursts, since no job can start on a file that is never left alone.
 #[test]
 fn jobs_survive_a_storm_of_truncations_and_deletions() {
     for change in [": > lock", "rm -f lock"] {
         let scene = Scene::new();
         let script = format!(
-            r#"(while [ ! -e done ]; do {change}; done) &
+            r#"(while [ ! -e done ]; do for i in $(seq 100); do {change}; done; sleep 0.002; done) &
             for worker in $(seq 20); do
                 for job in $(seq 8); do
                     "$ANONLOCK" run -f lock -c 'mkdir inside && rmdir inside' || echo "status $?"
