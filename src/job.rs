@@ -19,9 +19,9 @@ use crate::layout::{self, SINCE, TOKEN};
 use crate::life::Vital;
 use crate::member::Member;
 use crate::options::Options;
+use crate::order::Order;
 use crate::sys::fork::Unshared;
 use crate::table::{Table, timestamp};
-use crate::wait::Order;
 use crate::{sharers, sys};
 
 pub use crate::hold::Ending;

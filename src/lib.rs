@@ -72,6 +72,7 @@ pub mod job;
 mod lock;
 mod mutex;
 mod options;
+mod order;
 
 pub use error::{Error, ErrorKind, Result};
 pub use guard::Guard;
@@ -79,6 +80,6 @@ pub use inspect::{MemberInfo, Snapshot, State, inspect, inspect_named};
 pub use lock::Lock;
 pub use mutex::{Mutex, MutexGuard};
 pub use options::Options;
+pub use order::Order;
 pub use place::names;
 pub use shape::Algorithm;
-pub use wait::Order;

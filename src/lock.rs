@@ -13,9 +13,10 @@ use crate::hold::Ending;
 use crate::layout::MAX_MEMBERS;
 use crate::member::{Grant, Member, Outcome};
 use crate::options::Options;
+use crate::order::Order;
 use crate::place::Place;
 use crate::status::Mode;
-use crate::wait::{GRACE, Order};
+use crate::wait::GRACE;
 
 /// How long to wait for another process that is setting the file up.
 const SET_UP: Duration = Duration::from_secs(10);

@@ -8,6 +8,7 @@ use crate::hold::{Ending, Hold};
 use crate::id::Id;
 use crate::layout::{EPOCH_COPY, USED};
 use crate::life::Life;
+use crate::order::Streak;
 use crate::queue::{Queue, Waiter};
 use crate::seats::{self, Seat};
 use crate::shape::{Algorithm, Shape};
@@ -51,6 +52,7 @@ pub struct Member {
     pub life: Life,
     pub id: Id,
     pub contender: Contender,
+    pub streak: Streak,
     /// Whether dying in an exclusive hold counts as `owner_died`.
     pub tracked: bool,
     held: Held,
@@ -70,6 +72,7 @@ impl Member {
             life,
             id,
             contender,
+            streak: Streak::default(),
             tracked: true,
             held: Held::Nothing,
             slot: None,

@@ -12,9 +12,9 @@ use crate::file::{Access, LockFile};
 use crate::layout::{Data, Layout, MAX_DATA_ALIGN};
 use crate::lock::Lock;
 use crate::mutex::Mutex;
+use crate::order::Order;
 use crate::place::Place;
 use crate::shape::{Algorithm, DEFAULT_CONTENDERS, Shape};
-use crate::wait::Order;
 
 /// Opens a [`Lock`] or a [`Mutex`] with something other than the defaults.
 ///

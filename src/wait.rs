@@ -4,6 +4,7 @@ use std::time::{Duration, Instant};
 
 use crate::life::Vital;
 use crate::member::{Member, Outcome};
+use crate::order::{HANDOVER, Order, Streak};
 use crate::queue::{CLOSED, QUEUED, Queue, Waiter};
 use crate::recovery::Obstacle;
 use crate::roll_call::{RollCall, TIME_TO_ANSWER};
@@ -13,8 +14,6 @@ use crate::table::Table;
 
 /// How long a try outwaits those who are only passing through.
 pub const GRACE: Duration = Duration::from_secs(1);
-/// How long the head lets running processes go first.
-const HANDOVER: Duration = Duration::from_millis(1);
 /// How often the head looks whether the holder is alive. Nothing wakes it when a holder dies.
 const WATCH: Duration = Duration::from_millis(8);
 /// The waiter at position p looks at the head's pulse after p times this long, up to a limit.
@@ -25,27 +24,6 @@ const FAINT_PULSE: Duration = Duration::from_millis(50);
 /// The pauses of a spin double this many times.
 const SPINS: u32 = if cfg!(loom) { 0 } else { 8 };
 
-/// Who goes next.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
-#[non_exhaustive]
-pub enum Order {
-    /// A running process may go ahead of those that sleep, which is much faster. Once the first
-    /// in the queue has been passed over for about a millisecond, it is next.
-    #[default]
-    Barge,
-    /// First come, first served: this handle never goes ahead of a waiter.
-    Fifo,
-}
-
-impl Order {
-    /// The flags that send a newcomer to the back. A sharer never barges: a stream of them would
-    /// starve a writer.
-    #[inline(always)]
-    pub(crate) fn gate(self, mode: Mode) -> u64 {
-        CLOSED | (QUEUED * u64::from(self == Self::Fifo || mode != Mode::Exclusive))
-    }
-}
-
 /// Asked before each sleep how long that may last at most. Zero ends the wait.
 pub type Patience<'a> = &'a mut dyn FnMut(&Table) -> Duration;
 
@@ -53,7 +31,17 @@ impl Member {
     /// The fast path: one attempt, unless it is somebody else's turn.
     #[inline(always)]
     pub fn arrive(&mut self, mode: Mode, order: Order) -> Outcome {
-        if self.queue().shows(order.gate(mode)) { Outcome::Busy } else { self.attempt(mode) }
+        if self.may_attempt(mode, order) { self.attempt(mode) } else { Outcome::Busy }
+    }
+
+    #[cold]
+    fn may_barge(&mut self, mode: Mode, order: Order) -> bool {
+        !self.queue().shows(order.gate(mode)) && self.streak.extend()
+    }
+
+    #[inline(always)]
+    fn may_attempt(&mut self, mode: Mode, order: Order) -> bool {
+        !self.queue().shows(QUEUED | CLOSED) || self.may_barge(mode, order)
     }
 
     fn attempt_if_free(&mut self, mode: Mode) -> Outcome {
@@ -107,6 +95,7 @@ impl Member {
     pub fn wait(&mut self, mode: Mode, order: Order, patience: Patience) -> Outcome {
         let mut outcome: Outcome = self.spin(mode, order);
         if outcome == Outcome::Busy {
+            self.streak = Streak::default();
             let place: Waiter = self.queue().join(mode);
             outcome = self.wait_in_line(place, order, patience);
             if self.table.intact() {
@@ -125,7 +114,7 @@ impl Member {
             return Outcome::Lost;
         }
         for spin in 0..SPINS {
-            if order == Order::Fifo || self.queue().shows(QUEUED) {
+            if order == Order::Fifo || !self.may_attempt(mode, order) {
                 break;
             }
             (0..1 << spin).for_each(|_| std::hint::spin_loop());

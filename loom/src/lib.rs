@@ -16,6 +16,8 @@ mod id;
 mod layout;
 #[path = "../../src/member.rs"]
 mod member;
+#[path = "../../src/order.rs"]
+mod order;
 #[path = "../../src/queue.rs"]
 mod queue;
 #[path = "../../src/record.rs"]

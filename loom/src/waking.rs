@@ -1,8 +1,8 @@
 //! No wake-up is lost. No sleep times out here, so a waiter that is forgotten is a deadlock.
 
+use crate::order::Order::{Barge, Fifo};
 use crate::shape::Algorithm::{Rmw, Rw};
 use crate::status::Mode::{Exclusive, Shared};
-use crate::wait::Order::{Barge, Fifo};
 use crate::world::explore;
 
 #[test]

@@ -13,11 +13,11 @@ use crate::id::Id;
 use crate::layout::{BELL, Data, HOLD, LINE, Layout, MAGIC, SHARED, USED, WANTED};
 use crate::life::Life;
 use crate::member::{Grant, Member, Outcome};
+use crate::order::Order;
 use crate::shape::{Algorithm, Shape};
 use crate::status::Mode;
 use crate::sys::{self, Mapping, Word, clock};
 use crate::table::Table;
-use crate::wait::Order;
 
 const EPOCH: u64 = 1;
 pub const CONTENDERS: usize = 2;
