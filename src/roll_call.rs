@@ -1,10 +1,12 @@
 //! Getting past waiters that were killed or stopped.
 //!
-//! A waiter that is rung though it is not the head was the first one found asleep. It calls the
-//! roll of those ahead. It adopts the dead at once, and gives the silent a moment to answer, all
-//! at the same time. Those that do not are passed over, and keep their place for when they resume.
+//! A waiter that is rung though it is not the head calls the roll, if nobody ahead of it has
+//! answered. It adopts the dead at the front at once, and gives the silent a moment, all at the
+//! same time. If none answers, they are passed over, and keep their place for when they resume.
+//!
+//! On an overloaded machine thousands are rung and slow to answer. If each of them probed the
+//! others, or rang again, the load would feed itself. So the job falls to the foremost alone.
 
-use std::cmp::Reverse;
 use std::time::{Duration, Instant};
 
 use crate::life::Vital;
@@ -21,24 +23,29 @@ pub struct RollCall {
 }
 
 impl RollCall {
-    /// Returns `None` if nobody is left to wait for.
+    /// Returns `None` if another will see to it, or nobody is left to wait for.
     pub fn start(member: &mut Member, place: Waiter) -> Option<Self> {
         let queue: Queue = member.queue();
         let ringing = |waiter: Waiter| Some((waiter, queue.unanswered(waiter.id)?));
-        let mut silent: Vec<(Waiter, u64)> = queue.ahead_of(place).filter_map(ringing).collect();
+        let mut silent: Vec<(Waiter, u64)> =
+            queue.ahead_of(place).map(ringing).collect::<Option<_>>()?;
+        silent.sort_unstable_by_key(|(waiter, _)| waiter.turn());
+        let is_dead = |(waiter, _): &&(Waiter, u64)| member.life.probe(waiter.id) == Vital::Dead;
+        let dead: usize = silent.iter().take_while(is_dead).count();
         // From the back, so that only the last to go is the head, and wakes a successor.
-        silent.sort_unstable_by_key(|(waiter, _)| Reverse(waiter.turn()));
-        silent.retain(|(waiter, _)| member.examine(waiter.id) != Vital::Dead);
+        for (waiter, _) in silent.drain(..dead).rev() {
+            member.examine(waiter.id);
+        }
         (!silent.is_empty()).then(|| Self { silent, due: Instant::now() + TIME_TO_ANSWER })
     }
 
-    pub fn has_silent(&mut self, queue: Queue) -> bool {
-        self.silent.retain(|&(waiter, bell)| queue.unanswered(waiter.id) == Some(bell));
-        !self.silent.is_empty()
+    /// One that has answered is ahead of us, and so takes over.
+    pub fn all_silent(&self, queue: Queue) -> bool {
+        self.silent.iter().all(|&(waiter, bell)| queue.unanswered(waiter.id) == Some(bell))
     }
 
-    pub fn finish(mut self, queue: Queue) {
-        if self.has_silent(queue) {
+    pub fn finish(self, queue: Queue) {
+        if self.all_silent(queue) {
             for (waiter, _) in self.silent {
                 queue.mark_absent(waiter);
             }

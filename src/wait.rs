@@ -17,8 +17,8 @@ pub const GRACE: Duration = Duration::from_secs(1);
 /// How often the head looks whether the holder is alive. Nothing wakes it when a holder dies.
 const WATCH: Duration = Duration::from_millis(8);
 /// The waiter at position p looks at the head's pulse after p times this long, up to a limit.
-const BACKSTOP: Duration = Duration::from_millis(25);
-const LONGEST_SLEEP: Duration = Duration::from_secs(4);
+const BACKSTOP: Duration = Duration::from_millis(40);
+const LONGEST_SLEEP: Duration = Duration::from_secs(8);
 /// A head whose pulse is older than this may be dead or stopped.
 const FAINT_PULSE: Duration = Duration::from_millis(50);
 /// The pauses of a spin double this many times.
@@ -198,10 +198,12 @@ impl Member {
         }
         if rung {
             let fresh: Option<RollCall> = RollCall::start(self, place);
-            if !roll_call.as_mut().is_some_and(|call| call.has_silent(self.queue())) {
+            if !roll_call.as_ref().is_some_and(|call| call.all_silent(self.queue())) {
                 *roll_call = fresh;
             }
         } else if roll_call.is_none() && self.queue().since_beat() > FAINT_PULSE {
+            // The beat tells the others that this is being seen to.
+            self.queue().beat();
             self.queue().wake_one();
         }
         match roll_call {
