@@ -10,7 +10,7 @@ use crate::id::Id;
 use crate::layout::{FIRST_CHUNK, Layout, MAX_MEMBERS};
 use crate::life::{self, Life, Users};
 use crate::member::Member;
-use crate::name_mark::{self, Mark};
+use crate::name_mark::NameMark;
 use crate::options::Options;
 use crate::status::Status;
 use crate::sys::Mapping;
@@ -25,7 +25,7 @@ pub struct Attachment {
     pub member: Member,
     /// Dropped after the member, as the name is in use until then.
     #[cfg_attr(not(feature = "cli"), expect(dead_code, reason = "it only has to stay open"))]
-    pub mark: Option<Unshared>,
+    pub mark: Option<NameMark>,
 }
 
 /// Why we cannot attach just now.
@@ -80,11 +80,10 @@ pub fn attach(
 
 fn attach_once(file: &LockFile, options: &Options) -> Result<Result<Attachment, Delay>> {
     let failed = file.place.cannot("attach to the lock");
-    let mark: Option<Unshared> = match name_mark::place(file).map_err(&failed)? {
-        Mark::Placed(mark) => Some(mark),
-        Mark::Impossible => None,
-        Mark::Contested => return Ok(Err(Delay::Replaced)),
-    };
+    let mark: Option<NameMark> = NameMark::open(file).map_err(&failed)?;
+    if !mark.as_ref().map_or(Ok(true), NameMark::place).map_err(&failed)? {
+        return Ok(Err(Delay::Replaced));
+    }
     let own: Unshared = Unshared::open(|| file.reopen()).map_err(&failed)?;
     let alone: bool = life::take_all(&own).map_err(&failed)?;
     let table: Result<Table, Delay> = if alone {

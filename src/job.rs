@@ -18,6 +18,7 @@ use crate::inspect::{self, MemberInfo, State};
 use crate::layout::{self, SINCE, TOKEN};
 use crate::life::Vital;
 use crate::member::Member;
+use crate::name_mark::NameMark;
 use crate::options::Options;
 use crate::order::Order;
 use crate::sys::fork::Unshared;
@@ -76,11 +77,19 @@ impl Job {
         self.attachment.member.try_within(mode, Order::Fifo, GRACE)
     }
 
+    /// The outcome is also `Lost` if, while we waited, another file of this name came into use.
     pub fn lock(&mut self, mode: Mode, patience: Patience) -> Outcome {
-        let member: &mut Member = &mut self.attachment.member;
+        let Attachment { member, mark } = &mut self.attachment;
         match member.arrive(mode, Order::Fifo) {
-            Outcome::Busy => {
-                member.wait(mode, Order::Fifo, &mut |table| patience(&|| holders(table)))
+            Outcome::Busy => {}
+            outcome => return outcome,
+        }
+        // Each `close` of the directory walks all its marks, so a long queue would slow every job.
+        mark.iter().for_each(NameMark::lift);
+        match member.wait(mode, Order::Fifo, &mut |table| patience(&|| holders(table))) {
+            Outcome::Granted(_) if mark.iter().any(|mark| !mark.place().unwrap_or(false)) => {
+                member.release(Ending::Untouched);
+                Outcome::Lost
             }
             outcome => outcome,
         }
@@ -98,7 +107,8 @@ impl Job {
     /// The descriptors that carry kernel locks. The first is on the lock file itself.
     pub fn descriptors(&self) -> impl Iterator<Item = BorrowedFd<'_>> {
         let own: &Unshared = &self.attachment.member.life.own;
-        std::iter::once(own).chain(&self.attachment.mark).map(|carrier| carrier.file().as_fd())
+        let directory = self.attachment.mark.iter().map(|mark| &mark.directory);
+        std::iter::once(own).chain(directory).map(|carrier| carrier.file().as_fd())
     }
 
     /// Notes the time of the hold that we were just granted, and makes its receipt.

@@ -16,38 +16,47 @@ use crate::layout::fnv1a;
 use crate::sys::fork::Unshared;
 use crate::sys::range_lock;
 
-pub enum Mark {
-    /// It lasts as long as the descriptor.
-    Placed(Unshared),
-    /// The directory is gone or cannot be read. Deletion then goes unnoticed.
-    Impossible,
-    /// Another inode of this name is in use.
-    Contested,
+/// Once placed, it lasts as long as the descriptor, or until it is lifted.
+pub struct NameMark {
+    pub directory: Unshared,
+    /// The bytes of every inode of this name.
+    inodes: Range<i64>,
+    ours: i64,
 }
 
-pub fn place(file: &LockFile) -> io::Result<Mark> {
-    let (Some(parent), Some(name)) = (file.resolved.parent(), file.resolved.file_name()) else {
-        return Ok(Mark::Impossible);
-    };
-    let directory: Unshared = match Unshared::open(|| open_directory(parent)) {
-        Err(error) if matches!(error.raw_os_error(), Some(libc::EACCES | libc::ENOENT)) => {
-            return Ok(Mark::Impossible);
-        }
-        opened => opened?,
-    };
-    // Thirty bits of the name. The product spreads the hash's low bits, which mix best, upwards.
-    let first: i64 =
-        ((fnv1a(name.as_bytes()).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 34) << 32) as i64;
-    let inodes: Range<i64> = first..first + (1 << 32);
-    let inode: u64 = file.metadata.ino();
-    let ours: i64 = first + i64::from((inode ^ (inode >> 32)) as u32);
-    range_lock::share(directory.file(), ours..ours + 1)?;
-    for others in [inodes.start..ours, ours + 1..inodes.end] {
-        if range_lock::find(directory.file(), others)?.is_some() {
-            return Ok(Mark::Contested);
-        }
+impl NameMark {
+    /// Returns `None` if the directory is gone or cannot be read. Deletion then goes unnoticed.
+    pub fn open(file: &LockFile) -> io::Result<Option<Self>> {
+        let (Some(parent), Some(name)) = (file.resolved.parent(), file.resolved.file_name()) else {
+            return Ok(None);
+        };
+        let directory: Unshared = match Unshared::open(|| open_directory(parent)) {
+            Err(error) if matches!(error.raw_os_error(), Some(libc::EACCES | libc::ENOENT)) => {
+                return Ok(None);
+            }
+            opened => opened?,
+        };
+        // Thirty bits of the name. The product spreads the hash's low bits, which mix best, upwards.
+        let first: i64 =
+            ((fnv1a(name.as_bytes()).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 34) << 32) as i64;
+        let inode: u64 = file.metadata.ino();
+        let ours: i64 = first + i64::from((inode ^ (inode >> 32)) as u32);
+        Ok(Some(Self { directory, inodes: first..first + (1 << 32), ours }))
     }
-    Ok(Mark::Placed(directory))
+
+    /// Returns false if another inode of this name is in use.
+    pub fn place(&self) -> io::Result<bool> {
+        let directory: &File = self.directory.file();
+        range_lock::share(directory, self.ours..self.ours + 1)?;
+        Ok(range_lock::find(directory, self.inodes.start..self.ours)?.is_none()
+            && range_lock::find(directory, self.ours + 1..self.inodes.end)?.is_none())
+    }
+
+    /// The member must not use the lock before it has placed the mark again.
+    #[cfg(feature = "cli")]
+    pub fn lift(&self) {
+        range_lock::release(self.directory.file(), self.inodes.clone());
+    }
 }
 
 fn open_directory(path: &Path) -> io::Result<File> {
