@@ -84,7 +84,7 @@ fn attach_once(file: &LockFile, options: &Options) -> Result<Result<Attachment, 
     if !mark.as_ref().map_or(Ok(true), NameMark::place).map_err(&failed)? {
         return Ok(Err(Delay::Replaced));
     }
-    let own: Unshared = Unshared::open(|| file.reopen()).map_err(&failed)?;
+    let own: Unshared = Unshared::open(file.floor, || file.reopen()).map_err(&failed)?;
     let alone: bool = life::take_all(&own).map_err(&failed)?;
     let table: Result<Table, Delay> = if alone {
         set_up::set_up(file, options)?.ok_or(Delay::Crossed)

@@ -2,7 +2,7 @@
 
 use std::fs::{self, File, FileType, Metadata, OpenOptions, Permissions};
 use std::io::{self, ErrorKind::AlreadyExists, ErrorKind::NotFound};
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsRawFd, RawFd};
 use std::os::unix::fs::{FileExt, FileTypeExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -13,7 +13,7 @@ use nix::fcntl::{AT_FDCWD, AtFlags, FallocateFlags, fallocate};
 use crate::error::{ErrorKind, Result};
 use crate::layout::{BadHeader, FORMAT, HEADER_BYTES, Layout};
 use crate::place::Place;
-use crate::sys::above_stdio;
+use crate::sys::{above_stdio, at_least};
 
 /// File systems on which two hosts can open one file, yet map different pages.
 const REMOTE: [(u32, &str); 17] = [
@@ -52,10 +52,12 @@ pub struct LockFile {
     pub resolved: PathBuf,
     /// As it was when opened.
     pub metadata: Metadata,
+    /// The lowest number for this descriptor, and for those of the members.
+    pub floor: RawFd,
 }
 
 impl LockFile {
-    pub fn open(place: Place, access: Access) -> Result<Self> {
+    pub fn open(place: Place, access: Access, floor: RawFd) -> Result<Self> {
         let mut resolved: PathBuf = std::path::absolute(&place.path).map_err(|_| {
             place.error(
                 ErrorKind::InvalidOption,
@@ -89,7 +91,7 @@ impl LockFile {
                 }
                 (found, _) => {
                     break found
-                        .and_then(above_stdio)
+                        .and_then(|file| above_stdio(at_least(file, floor)))
                         .map_err(place.cannot("open the lock file"))?;
                 }
             }
@@ -97,7 +99,7 @@ impl LockFile {
         let metadata: Metadata = file.metadata().map_err(place.cannot("open the lock file"))?;
         check_type(&place, &metadata)?;
         check_file_system(&place, &file)?;
-        Ok(Self { place, file: Arc::new(file), resolved, metadata })
+        Ok(Self { place, file: Arc::new(file), resolved, metadata, floor })
     }
 
     /// A new description of the same inode, even if its name has gone.

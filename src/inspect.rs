@@ -117,7 +117,7 @@ pub fn inspect_named(name: &str) -> Result<Snapshot> {
 }
 
 fn read(place: Place) -> Result<Snapshot> {
-    let file: LockFile = LockFile::open(place, Access::Read)?;
+    let file: LockFile = LockFile::open(place, Access::Read, 0)?;
     let failed = file.place.cannot("read the lock file");
     let header: Option<(Layout, u64)> = file.read_header(false)?;
     let (layout, epoch): (Layout, u64) = match header {

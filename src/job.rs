@@ -2,7 +2,7 @@
 //!
 //! This module belongs to the command. It is not part of the API, and may change in any release.
 
-use std::os::fd::{AsFd, BorrowedFd};
+use std::os::fd::{AsFd, BorrowedFd, RawFd};
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -21,7 +21,6 @@ use crate::member::Member;
 use crate::name_mark::NameMark;
 use crate::options::Options;
 use crate::order::Order;
-use crate::sys::fork::Unshared;
 use crate::table::{Table, timestamp};
 use crate::{sharers, sys};
 
@@ -32,6 +31,9 @@ pub use crate::place::Place;
 pub use crate::record::escape;
 pub use crate::status::Mode;
 pub use crate::wait::GRACE;
+
+/// Scripts use the low descriptors as they please: `exec 3>log` would close ours.
+const FIRST_INHERITED: RawFd = 32;
 
 /// Asked before each sleep how long that may last, with a way to list the holders.
 pub type Patience<'a> = &'a mut dyn FnMut(&dyn Fn() -> Vec<MemberInfo>) -> Duration;
@@ -67,7 +69,7 @@ impl Job {
         patience: Duration,
     ) -> Result<Self> {
         let mut options: Options = options.clone();
-        options.label = Some(label.to_vec());
+        (options.label, options.floor) = (Some(label.to_vec()), FIRST_INHERITED);
         let (file, mut attachment) = attach(&|| options.open_file(place), &options, patience)?;
         attachment.member.tracked = false;
         Ok(Self { attachment, file })
@@ -104,11 +106,14 @@ impl Job {
         self.attachment.member.queue().bell(self.attachment.member.id)
     }
 
-    /// The descriptors that carry kernel locks. The first is on the lock file itself.
+    /// What the command inherits. The first carries our locks on the file itself.
+    ///
+    /// The mapped one carries none, but to close it walks every member's lock. At `exec` it would
+    /// have to wait for the last job, which is closing its own just then.
     pub fn descriptors(&self) -> impl Iterator<Item = BorrowedFd<'_>> {
-        let own: &Unshared = &self.attachment.member.life.own;
-        let directory = self.attachment.mark.iter().map(|mark| &mark.directory);
-        std::iter::once(own).chain(directory).map(|carrier| carrier.file().as_fd())
+        let Attachment { member, mark } = &self.attachment;
+        let directory = mark.iter().map(|mark| mark.directory.file());
+        [member.life.own.file(), &self.file.file].into_iter().chain(directory).map(AsFd::as_fd)
     }
 
     /// Notes the time of the hold that we were just granted, and makes its receipt.

@@ -30,7 +30,7 @@ impl NameMark {
         let (Some(parent), Some(name)) = (file.resolved.parent(), file.resolved.file_name()) else {
             return Ok(None);
         };
-        let directory: Unshared = match Unshared::open(|| open_directory(parent)) {
+        let directory: Unshared = match Unshared::open(file.floor, || open_directory(parent)) {
             Err(error) if matches!(error.raw_os_error(), Some(libc::EACCES | libc::ENOENT)) => {
                 return Ok(None);
             }

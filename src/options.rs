@@ -1,6 +1,7 @@
 //! How to open a lock.
 
 use std::borrow::Cow;
+use std::os::fd::RawFd;
 use std::os::unix::ffi::OsStringExt;
 use std::path::Path;
 use std::sync::Arc;
@@ -44,6 +45,8 @@ pub struct Options {
     pub(crate) order: Order,
     pub(crate) data: Option<Data>,
     pub(crate) label: Option<Vec<u8>>,
+    /// See [`LockFile::floor`].
+    pub(crate) floor: RawFd,
 }
 
 impl Options {
@@ -112,7 +115,7 @@ impl Options {
             return Err(place.error(ErrorKind::InvalidOption, message));
         }
         let mode = || self.layout(place).map(|_| self.mode);
-        LockFile::open(place.clone(), Access::Write(&mode)).map(Arc::new)
+        LockFile::open(place.clone(), Access::Write(&mode), self.floor).map(Arc::new)
     }
 
     /// The layout of a new file.

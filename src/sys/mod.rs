@@ -41,7 +41,16 @@ pub fn above_stdio(file: File) -> io::Result<File> {
     if file.as_raw_fd() > libc::STDERR_FILENO {
         return Ok(file);
     }
-    let moved: RawFd = nix::fcntl::fcntl(&file, nix::fcntl::F_DUPFD_CLOEXEC(3))?;
+    duplicate(&file, libc::STDERR_FILENO + 1)
+}
+
+/// Moves `file` to descriptor `floor` or higher, if the limit on descriptors allows it.
+pub fn at_least(file: File, floor: RawFd) -> File {
+    if file.as_raw_fd() >= floor { file } else { duplicate(&file, floor).unwrap_or(file) }
+}
+
+fn duplicate(file: &File, floor: RawFd) -> io::Result<File> {
+    let copy: RawFd = nix::fcntl::fcntl(file, nix::fcntl::F_DUPFD_CLOEXEC(floor))?;
     // SAFETY: the kernel has just made this descriptor, so nothing else owns it.
-    Ok(unsafe { File::from_raw_fd(moved) })
+    Ok(unsafe { File::from_raw_fd(copy) })
 }

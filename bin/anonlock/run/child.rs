@@ -7,14 +7,11 @@ use std::os::fd::BorrowedFd;
 
 use libc::{c_char, c_int, c_void};
 use nix::errno::Errno;
-use nix::fcntl::{F_DUPFD, F_SETFD, FdFlag, fcntl};
+use nix::fcntl::{F_SETFD, FdFlag, fcntl};
 use nix::sys::signal::{SigSet, Signal, kill};
 use nix::unistd::{Pid, getpgid, getpgrp, getpid, getsid};
 
 use super::signals::{FORWARDED, STOPS, Signals};
-
-/// Scripts use the low descriptors as they please: `exec 3>log` would close ours.
-const FIRST_INHERITED: c_int = 32;
 
 pub enum End {
     Exited(u8),
@@ -46,9 +43,7 @@ impl<'a> Launch<'a> {
     /// Becomes the command, or returns why not. It allocates nothing.
     pub fn exec(&self) -> Errno {
         for descriptor in self.inherited {
-            if fcntl(descriptor, F_DUPFD(FIRST_INHERITED)).is_err() {
-                let _ = fcntl(descriptor, F_SETFD(FdFlag::empty()));
-            }
+            let _ = fcntl(descriptor, F_SETFD(FdFlag::empty()));
         }
         self.signals.hand_back();
         // SAFETY: `argv` is a list of C strings that ends with null.
