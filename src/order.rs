@@ -51,3 +51,17 @@ impl Streak {
         true
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_streak_ends_after_the_handover_time_and_stays_ended() {
+        let mut streak = Streak::default();
+        assert!(streak.extend());
+        std::thread::sleep(2 * HANDOVER);
+        assert!((0..READ_CLOCK_EVERY).any(|_| !streak.extend()));
+        assert!((0..100).all(|_| !streak.extend()));
+    }
+}

@@ -21,6 +21,8 @@ const BACKSTOP: Duration = Duration::from_millis(40);
 const LONGEST_SLEEP: Duration = Duration::from_secs(8);
 /// A head whose pulse is older than this may be dead or stopped.
 const FAINT_PULSE: Duration = Duration::from_millis(50);
+/// The waiter at position p lets p times this long pass besides, so that few act on it at once.
+const RESERVE: Duration = Duration::from_millis(1);
 /// The pauses of a spin double this many times.
 const SPINS: u32 = if cfg!(loom) { 0 } else { 8 };
 
@@ -201,9 +203,9 @@ impl Member {
             if !roll_call.as_ref().is_some_and(|call| call.all_silent(self.queue())) {
                 *roll_call = fresh;
             }
-        } else if roll_call.is_none() && self.queue().since_beat() > FAINT_PULSE {
-            // The beat tells the others that this is being seen to.
-            self.queue().beat();
+        } else if roll_call.is_none()
+            && self.queue().since_beat() > FAINT_PULSE + RESERVE * position as u32
+        {
             self.queue().wake_one();
         }
         match roll_call {

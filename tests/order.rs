@@ -166,6 +166,17 @@ fn a_try_gets_a_free_lock_past_killed_and_stopped_waiters() {
 }
 
 #[test]
+fn short_waits_get_a_free_lock_past_a_stopped_waiter() {
+    let scene = Scene::new();
+    let mut holder = scene.holder(&[]);
+    let waiter = scene.waiter(&[]);
+    waiter.signal(SIGSTOP);
+    await_kernel_state(&waiter, "T");
+    holder.finish();
+    eventually("a short wait succeeds", || scene.output(&["-w", "20ms"], "true").status.success());
+}
+
+#[test]
 fn twenty_waiters_that_time_out_do_not_hold_up_those_behind() {
     for via in BOTH {
         let scene = Scene::new();

@@ -12,6 +12,7 @@ use anonlock::{ErrorKind, Lock, Mutex, State};
 use common::{ALGORITHMS, Process, Scene, text};
 use forks::{Fork, alone};
 use nix::sys::resource::{Resource, setrlimit};
+use nix::sys::signal::Signal;
 
 const REPLACEMENTS: [&str; 4] = [
     "rm lock",
@@ -84,6 +85,24 @@ fn waiters_from_before_and_after_take_turns() {
         for job in jobs.iter_mut().rev() {
             assert!(job.finish().success(), "{change}: {}", job.stderr());
         }
+    }
+}
+
+#[test]
+fn a_waiter_on_the_old_file_does_not_run_beside_a_holder_of_the_new() {
+    for change in REPLACEMENTS {
+        let scene = Scene::new();
+        let mut old_holder = scene.holder(&[]);
+        let mut waiter = scene.waiter(&[]);
+        waiter.signal(Signal::SIGSTOP);
+        common::eventually("the waiter stops", || common::stat(waiter.pid())[0] == "T");
+        shell(&scene, change);
+        old_holder.finish();
+        let mut new_holder = scene.holder(&[]);
+        waiter.signal(Signal::SIGCONT);
+        scene.await_state(waiter.pid(), State::Waiting);
+        new_holder.finish();
+        waiter.entered();
     }
 }
 

@@ -123,6 +123,13 @@ fn closed_streams_stay_closed_and_nothing_is_written_into_the_lock() {
 }
 
 #[test]
+fn the_low_descriptors_are_left_to_the_command() {
+    let check = "for fd in 3 4 5 6 7 8 9; do test -e /proc/$$/fd/$fd && exit 9; done; exit 7";
+    let script = format!("exec 3<&- 4<&- 5<&- 6<&- 7<&- 8<&- 9<&-; $ANONLOCK run -c '{check}'");
+    assert_eq!(outcome(Scene::new().program("sh").args(["-c", &script])), silent(7));
+}
+
+#[test]
 fn a_name_is_a_private_file_and_the_default_name_is_default() {
     let scene = Scene::new();
     let mut holder = Process::spawn(&mut scene.anonlock(&["run", "-c", HOLD]));
