@@ -47,6 +47,7 @@ mod sharers;
 mod status;
 
 // Waiting.
+mod order;
 mod queue;
 mod roll_call;
 mod wait;
@@ -72,7 +73,6 @@ pub mod job;
 mod lock;
 mod mutex;
 mod options;
-mod order;
 
 pub use error::{Error, ErrorKind, Result};
 pub use guard::Guard;

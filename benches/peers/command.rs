@@ -137,6 +137,7 @@ pub fn recovery(setting: &Setting) {
 }
 
 struct Drain {
+    microseconds_to_queue: f64,
     microseconds_per_job: f64,
     percent_of_a_core: f64,
     kib_per_job: f64,
@@ -152,6 +153,7 @@ fn from_proc(child: &Child, file: &str, key: &str) -> f64 {
 
 fn drain(wrapper: &Wrapper, jobs: usize) -> Drain {
     let holder: Child = holder(wrapper);
+    let started: Instant = Instant::now();
     let waiters: Vec<Child> =
         (0..jobs).map(|_| job(wrapper, &["/bin/true"]).spawn().expect("spawn")).collect();
     let blocked = |waiter: &Child| {
@@ -165,6 +167,7 @@ fn drain(wrapper: &Wrapper, jobs: usize) -> Drain {
             sleep(Duration::from_millis(1));
         }
     }
+    let microseconds_to_queue: f64 = started.elapsed().as_secs_f64() * 1e6 / jobs as f64;
     let running_ns =
         || waiters.iter().map(|waiter| from_proc(waiter, "schedstat", "")).sum::<f64>();
     let (began, before): (Instant, f64) = (Instant::now(), running_ns());
@@ -177,7 +180,7 @@ fn drain(wrapper: &Wrapper, jobs: usize) -> Drain {
     finish(holder);
     waiters.into_iter().for_each(finish);
     let microseconds_per_job: f64 = released.elapsed().as_secs_f64() * 1e6 / jobs as f64;
-    Drain { microseconds_per_job, percent_of_a_core, kib_per_job }
+    Drain { microseconds_to_queue, microseconds_per_job, percent_of_a_core, kib_per_job }
 }
 
 pub fn queue(setting: &Setting) {
@@ -191,6 +194,9 @@ pub fn queue(setting: &Setting) {
         });
         let _ = writeln!(data, "{jobs} {} {}", ours.median, theirs.median);
         if jobs == 1000 || jobs == 10_000 {
+            compare(&format!("queueing {jobs}, µs a job"), &drains, |drain| {
+                drain.microseconds_to_queue
+            });
             compare(&format!("{jobs} waiting, % of one core"), &drains, |drain| {
                 drain.percent_of_a_core
             });

@@ -151,8 +151,16 @@ fn nanoseconds(setting: &Setting, rivals: &[Rival], rounds: usize) -> Vec<Spread
 }
 
 pub fn uncontended(setting: &Setting) {
-    let rivals: [Rival; 6] =
-        [Rival::RobustMutex, RMW, RW, Rival::Semaphore, Rival::Flock, Rival::Fcntl];
+    let rivals: [Rival; 8] = [
+        Rival::RobustMutex,
+        RMW,
+        RW,
+        Rival::Semaphore,
+        Rival::Flock,
+        Rival::Fcntl,
+        Rival::MajorityAlone,
+        Rival::MajoritySeatAndFence,
+    ];
     let times: Vec<Spread> = nanoseconds(setting, &rivals, 21);
     table("One uncontended lock and unlock:", &["lock", "ns", "× robust mutex"]);
     for (rival, time) in rivals.iter().zip(&times) {
@@ -171,7 +179,7 @@ pub fn contended(setting: &Setting) {
     ];
     let mut others: String = String::new();
     table(
-        "Contended, for one second. Pairs are anonlock / robust mutex:",
+        "Contended, for one second:",
         &[
             "section",
             "processes",
@@ -179,7 +187,8 @@ pub fn contended(setting: &Setting) {
             "robust mutex, M/s",
             "ratio",
             "Jain's index",
-            "worst wait, ms",
+            "the mutex's",
+            "worst wait, ms: ours / the mutex's",
         ],
     );
     for (name, inside, outside) in sections {
@@ -188,19 +197,19 @@ pub fn contended(setting: &Setting) {
             let trials: Vec<Vec<Trial>> =
                 interleave(&rivals, 5, |&rival| trial(setting, rival, work));
             let rate = |rival: usize| Spread::of(&trials[rival], |trial| trial.per_second / 1e6);
-            let pair = |digits: usize, figure: fn(&Trial) -> f64| {
-                let [ours, theirs] = [1, 0].map(|rival| Spread::of(&trials[rival], figure).median);
-                format!("{ours:.digits$} / {theirs:.digits$}")
-            };
+            let jain = |rival: usize| Spread::of(&trials[rival], |trial| trial.jain);
+            let [ours, theirs]: [f64; 2] =
+                [1, 0].map(|rival| Spread::of(&trials[rival], |trial| trial.worst_wait_ms).median);
             let worst: String =
-                if inside.is_zero() { String::new() } else { pair(1, |trial| trial.worst_wait_ms) };
+                if inside.is_zero() { String::new() } else { format!("{ours:.1} / {theirs:.1}") };
             row(&[
                 &name,
                 &processes,
                 &rate(1),
                 &rate(0),
                 &rate(1).ratio(rate(0)),
-                &pair(3, |trial| trial.jain),
+                &jain(1),
+                &format!("{:.3}", jain(0).median),
                 &worst,
             ]);
             let ratios: Vec<String> =

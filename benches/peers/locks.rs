@@ -3,6 +3,8 @@
 use std::fs::File;
 use std::os::fd::AsRawFd;
 use std::path::Path;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::{Release, SeqCst};
 
 use anonlock::{Algorithm, Lock, Options, Order};
 
@@ -14,6 +16,9 @@ pub enum Rival {
     Semaphore,
     Flock,
     Fcntl,
+    /// No lock: only the locked instructions of a fast path, for one process. It is a floor.
+    MajorityAlone,
+    MajoritySeatAndFence,
 }
 
 pub const RMW: Rival = Rival::Anonlock(Algorithm::Rmw, Order::Barge, None);
@@ -25,6 +30,7 @@ pub const FIFO: Rival = Rival::Anonlock(Algorithm::Rmw, Order::Fifo, None);
 pub struct Peers {
     mutex: libc::pthread_mutex_t,
     semaphore: libc::sem_t,
+    words: [AtomicU64; 5],
 }
 
 /// A loop that is compiled anew for each lock, so that no call in it is indirect.
@@ -54,6 +60,19 @@ impl<L: Fn() -> libc::c_int, U: Fn() -> libc::c_int> Exclusive for (L, U) {
     }
 }
 
+/// Takes and clears each word, and then swaps the fence, if there is one.
+struct Bare<'a, const N: usize>(&'a [AtomicU64; N], Option<&'a AtomicU64>);
+
+impl<const N: usize> Exclusive for Bare<'_, N> {
+    #[inline(always)]
+    fn with(&mut self, critical_section: impl FnOnce()) {
+        assert!(self.0.iter().all(|word| word.compare_exchange(0, 1, SeqCst, SeqCst).is_ok()));
+        critical_section();
+        self.0.iter().for_each(|word| word.store(0, Release));
+        assert!(self.1.is_none_or(|fence| fence.swap(0, SeqCst) == 0));
+    }
+}
+
 impl Peers {
     /// # Safety
     /// `peers` points to shared memory that nobody uses yet.
@@ -80,6 +99,8 @@ impl Rival {
             Self::Semaphore => "POSIX semaphore",
             Self::Flock => "`flock(2)`",
             Self::Fcntl => "`fcntl` lock",
+            Self::MajorityAlone => "floor: 3 locked instructions",
+            Self::MajoritySeatAndFence => "floor: 5 locked instructions",
         }
     }
 
@@ -108,6 +129,13 @@ impl Rival {
                 Self::Semaphore => {
                     let semaphore: *mut libc::sem_t = &raw mut (*peers).semaphore;
                     workload.run((|| libc::sem_wait(semaphore), || libc::sem_post(semaphore)));
+                }
+                Self::MajorityAlone => {
+                    workload.run(Bare::<3>((*peers).words.first_chunk().expect("three"), None));
+                }
+                Self::MajoritySeatAndFence => {
+                    let [taken @ .., fence] = &(*peers).words;
+                    workload.run(Bare(taken, Some(fence)));
                 }
                 Self::Flock => {
                     let file: File = open();
