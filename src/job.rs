@@ -80,6 +80,7 @@ impl Job {
     }
 
     /// The outcome is also `Lost` if, while we waited, another file of this name came into use.
+    /// Unless it is granted, the job has no mark on the name, and must not lock again.
     pub fn lock(&mut self, mode: Mode, patience: Patience) -> Outcome {
         let Attachment { member, mark } = &mut self.attachment;
         match member.arrive(mode, Order::Fifo) {

@@ -16,6 +16,10 @@ use crate::queue::{Queue, Waiter};
 /// How long a live waiter may leave its bell unanswered.
 pub const TIME_TO_ANSWER: Duration = Duration::from_millis(200);
 
+/// How many to adopt before answering our own bell again, lest we look silent too. To adopt the
+/// head rings it, so the next batch follows at once.
+const BATCH: usize = 32;
+
 pub struct RollCall {
     /// Each with the value of its ringing bell.
     silent: Vec<(Waiter, u64)>,
@@ -31,7 +35,7 @@ impl RollCall {
             queue.ahead_of(place).map(ringing).collect::<Option<_>>()?;
         silent.sort_unstable_by_key(|(waiter, _)| waiter.turn());
         let is_dead = |(waiter, _): &&(Waiter, u64)| member.life.probe(waiter.id) == Vital::Dead;
-        let dead: usize = silent.iter().take_while(is_dead).count();
+        let dead: usize = silent.iter().take(BATCH).take_while(is_dead).count();
         // From the back, so that only the last to go is the head, and wakes a successor.
         for (waiter, _) in silent.drain(..dead).rev() {
             member.examine(waiter.id);
@@ -42,6 +46,13 @@ impl RollCall {
     /// One that has answered is ahead of us, and so takes over.
     pub fn all_silent(&self, queue: Queue) -> bool {
         self.silent.iter().all(|&(waiter, bell)| queue.unanswered(waiter.id) == Some(bell))
+    }
+
+    /// For a caller whose wait is over. If the head has had its time, the next need not start anew.
+    pub fn cut_short(self, queue: Queue) {
+        if queue.since_beat() >= TIME_TO_ANSWER {
+            self.finish(queue);
+        }
     }
 
     pub fn finish(self, queue: Queue) {

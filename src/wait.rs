@@ -144,7 +144,10 @@ impl Member {
             };
             if !sleep.is_zero() {
                 match patience(&self.table) {
-                    Duration::ZERO => return Outcome::Busy,
+                    Duration::ZERO => {
+                        roll_call.into_iter().for_each(|call| call.cut_short(self.queue()));
+                        return Outcome::Busy;
+                    }
                     left => self.queue().sleep(bell, sleep.min(left)),
                 }
             }

@@ -107,11 +107,11 @@ fn a_release_wakes_one_waiter_and_not_the_herd() {
 }
 
 #[test]
-fn twenty_killed_waiters_do_not_hold_up_those_behind() {
-    for via in BOTH {
+fn killed_waiters_do_not_hold_up_those_behind() {
+    for (via, killed) in [(Via::Run, 20), (Via::Library, 20), (Via::Run, 100)] {
         let scene = Scene::new();
         let mut holder = via.holder(&scene, &[]);
-        let doomed = queue(&scene, via, 20, &[]);
+        let doomed = queue(&scene, via, killed, &[]);
         let behind = queue(&scene, via, 3, &[]);
         doomed.iter().for_each(|waiter| waiter.signal(SIGKILL));
         drop(doomed);
@@ -174,6 +174,19 @@ fn short_waits_get_a_free_lock_past_a_stopped_waiter() {
     await_kernel_state(&waiter, "T");
     holder.finish();
     eventually("a short wait succeeds", || scene.output(&["-w", "20ms"], "true").status.success());
+}
+
+/// Otherwise a stream of them would each wait in full for a free lock.
+#[test]
+fn waits_too_short_for_a_roll_call_still_pass_over_a_stopped_head() {
+    let scene = Scene::new();
+    let _holder = scene.holder(&[]);
+    let waiter = scene.waiter(&[]);
+    waiter.signal(SIGSTOP);
+    eventually("the status of member 1 says that it is passed over", || {
+        scene.output(&["-w", "20ms"], "true");
+        std::fs::read(&scene.lock).unwrap()[200] & 0b111 == 0b110
+    });
 }
 
 #[test]
