@@ -145,8 +145,8 @@ fn trial(setting: &Setting, rival: Rival, work: Work) -> Trial {
     }
 }
 
-fn nanoseconds(setting: &Setting, rivals: &[Rival], rounds: usize) -> Vec<Spread> {
-    let trials: Vec<Vec<Trial>> = interleave(rivals, rounds, |&rival| trial(setting, rival, ALONE));
+fn nanoseconds(setting: &Setting, rivals: &[Rival]) -> Vec<Spread> {
+    let trials: Vec<Vec<Trial>> = interleave(rivals, 21, |&rival| trial(setting, rival, ALONE));
     trials.iter().map(|trials| Spread::of(trials, |trial| 1e9 / trial.per_second)).collect()
 }
 
@@ -161,7 +161,7 @@ pub fn uncontended(setting: &Setting) {
         Rival::MajorityAlone,
         Rival::MajoritySeatAndFence,
     ];
-    let times: Vec<Spread> = nanoseconds(setting, &rivals, 21);
+    let times: Vec<Spread> = nanoseconds(setting, &rivals);
     table("One uncontended lock and unlock:", &["lock", "ns", "× robust mutex"]);
     for (rival, time) in rivals.iter().zip(&times) {
         row(&[&rival.name(), time, &time.ratio(times[0])]);
@@ -234,11 +234,8 @@ pub fn registers(setting: &Setting) {
     );
     for m in [5, 7, 13, 25, 67, 127, 253] {
         let with = |algorithm: Algorithm| Rival::Anonlock(algorithm, Order::Barge, Some(m));
-        let times: Vec<Spread> = nanoseconds(
-            setting,
-            &[Rival::RobustMutex, with(Algorithm::Rmw), with(Algorithm::Rw)],
-            5,
-        );
+        let times: Vec<Spread> =
+            nanoseconds(setting, &[Rival::RobustMutex, with(Algorithm::Rmw), with(Algorithm::Rw)]);
         row(&[&m, &times[1], &times[1].ratio(times[0]), &times[2], &times[2].ratio(times[0])]);
         let _ = writeln!(data, "{m} {} {} {}", times[1].median, times[2].median, times[0].median);
     }
