@@ -36,6 +36,8 @@ impl Order {
 pub struct Streak {
     length: u32,
     ends: Option<Instant>,
+    /// Whether it has had its time.
+    pub over: bool,
 }
 
 impl Streak {
@@ -43,12 +45,10 @@ impl Streak {
     pub fn extend(&mut self) -> bool {
         if self.length.is_multiple_of(READ_CLOCK_EVERY) {
             let now: Instant = Instant::now();
-            if now > *self.ends.get_or_insert(now + HANDOVER) {
-                return false;
-            }
+            self.over = now > *self.ends.get_or_insert(now + HANDOVER);
         }
         self.length = self.length.wrapping_add(1);
-        true
+        !self.over
     }
 }
 

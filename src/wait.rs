@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use crate::life::Vital;
 use crate::member::{Member, Outcome};
-use crate::order::{HANDOVER, Order, Streak};
+use crate::order::{HANDOVER, Order};
 use crate::queue::{CLOSED, QUEUED, Queue, Waiter};
 use crate::recovery::Obstacle;
 use crate::roll_call::{RollCall, TIME_TO_ANSWER};
@@ -97,8 +97,11 @@ impl Member {
     pub fn wait(&mut self, mode: Mode, order: Order, patience: Patience) -> Outcome {
         let mut outcome: Outcome = self.spin(mode, order);
         if outcome == Outcome::Busy {
-            self.streak = Streak::default();
             let place: Waiter = self.queue().join(mode);
+            // A head that we overtook has not asked to be woken. If it is dead, this finds out.
+            if std::mem::take(&mut self.streak).over {
+                self.queue().wake_one();
+            }
             outcome = self.wait_in_line(place, order, patience);
             if self.table.intact() {
                 self.queue().leave(place);
