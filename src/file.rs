@@ -127,7 +127,7 @@ impl LockFile {
             Ok(layout) => return Ok(Some((layout, u64::from_ne_bytes(page.as_chunks().0[layout.epoch()])))),
             Err(BadHeader::Foreign) => (
                 ErrorKind::NotALock,
-                "not an anonlock file, or no longer one; it was left as it is. Use another path, or empty this file".to_owned(),
+                "not an anonlock file, or no longer one; it was left as it is. A lock needs a file of its own, so use another path, or empty this file if it was a lock".to_owned(),
             ),
             Err(BadHeader::Newer(format)) => (
                 ErrorKind::NewerFormat,

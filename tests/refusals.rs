@@ -146,7 +146,7 @@ fn a_path_that_leads_nowhere_is_refused() {
         ("dangling", 66, "create the directory"),
         ("file/lock", 66, "not a directory"),
         ("loop", 66, "symbolic links"),
-        ("new/", 74, "give that of a file"),
+        ("new/", 65, "give that of a file"),
         (&"x".repeat(300), 64, "too long"),
     ] {
         refused(&mut scene.anonlock(&["run", "-f", path]), status, &[path, cause]);

@@ -95,6 +95,14 @@ fn a_command_that_cannot_run_gives_126_or_127_and_frees_the_lock() {
 }
 
 #[test]
+fn a_script_whose_interpreter_is_missing_is_not_called_missing() {
+    let scene = Scene::new();
+    let make = r"printf '#!/bin/sh\r\n' > script; chmod +x script";
+    assert!(scene.output(&[], make).status.success());
+    assert_refused(&mut scene.run(&["./script"]), 127, "interpreter");
+}
+
+#[test]
 fn a_script_without_an_interpreter_line_runs() {
     let scene = Scene::new();
     assert!(scene.output(&[], "echo 'exit $#' > script; chmod +x script").status.success());
@@ -268,9 +276,15 @@ fn a_shape_that_contradicts_the_file_is_refused_with_both_shown() {
 fn a_lock_file_given_as_to_flock_is_pointed_to_the_file_option() {
     let scene = Scene::new();
     std::fs::write(scene.path("old.lock"), "").unwrap();
-    for (line, status) in [("new.lock echo", 127), ("-n ./old.lock -c echo", 126)] {
+    let pointed = |line, status| {
         assert_refused(scene.anonlock(&["run"]).args(words(line)), status, "anonlock run -f ");
-    }
+    };
+    pointed("lockfile echo", 127);
+    let mut default_holder = Process::spawn(&mut scene.anonlock(&["run", "-c", common::HOLD]));
+    default_holder.entered();
+    pointed("-n -E 0 new.lock echo", 127);
+    pointed("-n ./old.lock -c echo", 126);
+    default_holder.finish();
     for line in ["missing", "-- missing x", "-f lock missing x"] {
         let (status, _, stderr) = outcome(scene.anonlock(&["run"]).args(words(line)));
         assert_eq!((status, stderr.lines().count()), (127, 1), "{line}: {stderr}");

@@ -44,6 +44,7 @@ impl From<Error> for Failure {
             (_, Some(libc::EACCES | libc::EPERM)) => NO_PERMISSION,
             (_, Some(libc::ENOSPC | libc::EDQUOT | libc::EFBIG | libc::EROFS)) => CANNOT_CREATE,
             (_, Some(libc::EMFILE | libc::ENFILE | libc::ENOMEM | libc::ENOLCK)) => OS_ERROR,
+            (_, Some(libc::EISDIR)) => NOT_A_LOCK,
             (ErrorKind::Io, _) => IO_ERROR,
             _ => NOT_A_LOCK,
         };

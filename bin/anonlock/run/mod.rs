@@ -7,18 +7,18 @@ mod flock;
 mod patience;
 mod request;
 mod signals;
+mod unrunnable;
 
-use std::env;
-use std::ffi::{OsStr, OsString};
+use std::ffi::OsStr;
 use std::os::fd::BorrowedFd;
 
-use anonlock::job::{Ending, Grant, Job, escape};
+use anonlock::job::{Ending, Grant, Job};
 use clap::ArgMatches;
 use nix::errno::Errno;
 use nix::sys::signal::Signal;
 
 use crate::arguments::Target;
-use crate::failure::{Exit, Failure, OS_ERROR, say};
+use crate::failure::{Exit, Failure, say};
 use acquire::Acquired;
 use child::{End, Launch};
 use request::Request;
@@ -29,6 +29,14 @@ pub use request::definition;
 /// `typed` is the whole command line.
 pub fn main(matches: &ArgMatches, typed: &[&OsStr]) -> Exit {
     let request: Request = Request::new(matches)?;
+    let program: &OsStr = &request.words[0];
+    let flock_style: bool = Target::given(matches).is_none()
+        && matches.contains_id("words")
+        && request.words.len() > 1
+        && typed[typed.len() - request.words.len() - 1] != "--";
+    if flock_style && let Some(errno) = unrunnable::lock_file(program) {
+        return Err(unrunnable::explain(program, errno, true));
+    }
     let signals: Signals = Signals::take_over();
     let ended: Result<End, Errno> = match acquire::acquire(&request, &signals)? {
         Acquired::No => return Ok(request.conflict_status),
@@ -53,13 +61,7 @@ pub fn main(matches: &ArgMatches, typed: &[&OsStr]) -> Exit {
         Ok(End::Killed(signal)) => Ok(128 + signal),
         // A shell stops its loop after Ctrl-C only if its child died of the signal.
         Ok(End::Interrupted) => signals::die_of(Signal::SIGINT),
-        Err(errno) => {
-            let flock_style: bool = Target::given(matches).is_none()
-                && matches.contains_id("words")
-                && request.words.len() > 1
-                && typed[typed.len() - request.words.len() - 1] != "--";
-            Err(cannot_run(&request.words[0], errno, flock_style))
-        }
+        Err(errno) => Err(unrunnable::explain(program, errno, flock_style)),
     }
 }
 
@@ -82,27 +84,4 @@ fn run_holding(
     }
     job.begin();
     Ok(launch.spawn().map(|child| child::supervise(child, signals)))
-}
-
-fn cannot_run(program: &OsStr, errno: Errno, flock_style: bool) -> Failure {
-    let (status, cause): (u8, &str) = match errno {
-        Errno::ENOENT | Errno::ENOTDIR => (127, "command not found"),
-        // `execvp` also says this when it could not search one of the directories.
-        Errno::EACCES if missing_from_path(program) => (127, "command not found"),
-        Errno::EAGAIN | Errno::ENOMEM => (OS_ERROR, errno.desc()),
-        _ => (126, errno.desc()),
-    };
-    let program: String = escape(program.as_encoded_bytes());
-    let mut message: String = format!("cannot run {program}: {cause}");
-    if flock_style {
-        message += &format!(
-            "\nIf that is the lock file, give it with -f: anonlock run -f {program} COMMAND"
-        );
-    }
-    Failure::new(status, message)
-}
-
-fn missing_from_path(program: &OsStr) -> bool {
-    let lacks = |path: OsString| env::split_paths(&path).all(|dir| !dir.join(program).exists());
-    !program.as_encoded_bytes().contains(&b'/') && env::var_os("PATH").is_some_and(lacks)
 }
