@@ -263,7 +263,7 @@ fn a_file_system_that_may_be_remote_is_refused_with_the_reason() {
 }
 
 #[test]
-#[ignore = "attaching 16,384 members takes minutes"]
+#[ignore = "attaching 16,384 members takes most of a minute"]
 fn the_member_limit_is_named_and_deaths_make_room() {
     alone(|scene| {
         let crowd = |_| {
