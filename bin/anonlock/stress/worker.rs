@@ -23,11 +23,14 @@ pub struct Worker<'a> {
 impl Worker<'_> {
     pub fn work(&mut self, mut lock: Lock) -> Result<()> {
         let earlier_collisions: u64 = self.tally.collisions.get();
-        while self.board.flags.stop.get() == 0 {
+        // At least once, or a short run on a busy machine could pass without trying the lock.
+        loop {
             self.attempt(&mut lock)?;
             self.tally.collisions.set(earlier_collisions + lock.collisions());
+            if self.board.flags.stop.get() != 0 {
+                return Ok(());
+            }
         }
-        Ok(())
     }
 
     fn attempt(&mut self, lock: &mut Lock) -> Result<()> {
