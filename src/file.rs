@@ -13,7 +13,7 @@ use nix::fcntl::{AT_FDCWD, AtFlags, FallocateFlags, fallocate};
 use crate::error::{ErrorKind, Result};
 use crate::layout::{BadHeader, FORMAT, HEADER_BYTES, Layout};
 use crate::place::Place;
-use crate::sys::{above_stdio, at_least};
+use crate::sys::above_stdio;
 
 /// File systems on which two hosts can open one file, yet map different pages.
 const REMOTE: [(u32, &str); 17] = [
@@ -91,7 +91,7 @@ impl LockFile {
                 }
                 (found, _) => {
                     break found
-                        .and_then(|file| above_stdio(at_least(file, floor)))
+                        .and_then(|file| above_stdio(file, floor))
                         .map_err(place.cannot("open the lock file"))?;
                 }
             }

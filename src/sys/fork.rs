@@ -9,7 +9,7 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
-use super::{above_stdio, at_least, range_lock};
+use super::{above_stdio, range_lock};
 
 type Registry = MutexGuard<'static, Vec<RawFd>>;
 
@@ -72,7 +72,7 @@ impl Unshared {
     pub fn open(floor: RawFd, open: impl FnOnce() -> io::Result<File>) -> io::Result<Self> {
         install_handlers()?;
         let mut listed: Registry = registry();
-        let file: File = above_stdio(at_least(open()?, floor))?;
+        let file: File = above_stdio(open()?, floor)?;
         listed.push(file.as_raw_fd());
         Ok(Self { file: ManuallyDrop::new(file), generation: GENERATION.load(Relaxed) })
     }

@@ -37,16 +37,16 @@ pub fn random_word() -> io::Result<u64> {
 
 /// Moves `file` off descriptors 0 to 2. In a process started with a standard stream closed, what
 /// it printed would otherwise land in the lock file.
-pub fn above_stdio(file: File) -> io::Result<File> {
+///
+/// It also moves to `floor` or higher, if the limit on descriptors allows it.
+pub fn above_stdio(mut file: File, floor: RawFd) -> io::Result<File> {
+    if file.as_raw_fd() < floor {
+        file = duplicate(&file, floor).unwrap_or(file);
+    }
     if file.as_raw_fd() > libc::STDERR_FILENO {
         return Ok(file);
     }
     duplicate(&file, libc::STDERR_FILENO + 1)
-}
-
-/// Moves `file` to descriptor `floor` or higher, if the limit on descriptors allows it.
-pub fn at_least(file: File, floor: RawFd) -> File {
-    if file.as_raw_fd() >= floor { file } else { duplicate(&file, floor).unwrap_or(file) }
 }
 
 fn duplicate(file: &File, floor: RawFd) -> io::Result<File> {
