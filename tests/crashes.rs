@@ -9,8 +9,11 @@ use std::process::Command;
 use std::time::Duration;
 
 use anonlock::{Lock, State};
-use client::{BOTH, Via, await_kernel_state};
-use common::{ALGORITHMS, ANONLOCK, HOLD, Process, Scene, eventually, group_runs, skip, text};
+use client::{BOTH, Via};
+use common::{
+    ALGORITHMS, ANONLOCK, HOLD, Process, Scene, await_kernel_state, eventually, group_runs, skip,
+    text,
+};
 use nix::errno::Errno;
 use nix::sys::signal::Signal::{SIGCONT, SIGKILL, SIGSTOP};
 use nix::sys::signal::killpg;
@@ -218,7 +221,7 @@ fn a_stopped_holder_is_never_robbed() {
         let scene = Scene::new();
         let holder = via.holder(&scene, &[]);
         killpg(holder.pid(), SIGSTOP).unwrap();
-        await_kernel_state(&holder, "T");
+        await_kernel_state(holder.pid(), "T");
         (via.start(&scene, &["-w", "1.5"]), holder, scene)
     });
     for (mut rival, mut holder, scene) in cases {

@@ -82,9 +82,7 @@ fn a_daemon_left_behind_keeps_no_flock() {
 fn a_command_keeps_the_flock_after_its_wrapper_is_killed() {
     let scene = Scene::new();
     let mut job = scene.holder(&[]);
-    let input = job.child.stdin.take();
-    job.child.kill().unwrap();
-    job.finish();
+    let input = job.kill_wrapper();
     assert!(!flock_gets_it(&scene));
     drop(input);
     common::eventually("flock gets the lock", || flock_gets_it(&scene));

@@ -7,8 +7,8 @@ mod common;
 use std::time::Duration;
 
 use anonlock::{Lock, Options, Order, State};
-use client::{BOTH, Via, await_kernel_state, members};
-use common::{ALGORITHMS, Process, Scene, eventually};
+use client::{BOTH, Via, members};
+use common::{ALGORITHMS, Process, Scene, await_kernel_state, eventually};
 use nix::sys::signal::Signal::{SIGCONT, SIGKILL, SIGSTOP};
 
 fn queue(scene: &Scene, via: Via, length: usize, options: &[&str]) -> Vec<Process> {
@@ -53,7 +53,7 @@ fn overtakings(order: Order, via: Via, options: &[&str]) -> usize {
     let mut count = 0;
     loop {
         // Each hold outlasts the waiter's patience, and lets it take note of that.
-        await_kernel_state(&waiter, "S");
+        await_kernel_state(waiter.pid(), "S");
         std::thread::sleep(Duration::from_millis(2));
         drop(guard);
         guard = lock.lock().unwrap();
@@ -84,7 +84,7 @@ fn a_barging_loop_hands_over_to_a_waiter() {
 #[test]
 fn a_release_wakes_one_waiter_and_not_the_herd() {
     let sleeps = |process: &Process| {
-        await_kernel_state(process, "S");
+        await_kernel_state(process.pid(), "S");
         let status = std::fs::read_to_string(format!("/proc/{}/status", process.pid())).unwrap();
         status.lines().find(|line| line.starts_with("voluntary_ctxt")).unwrap().to_owned()
     };
@@ -131,7 +131,7 @@ fn twenty_stopped_waiters_are_passed_over_and_go_on_when_resumed() {
         let stopped = queue(&scene, via, 20, &[]);
         let [mut behind, mut last] = [(); 2].map(|()| via.waiter(&scene, &[]));
         stopped.iter().for_each(|waiter| waiter.signal(SIGSTOP));
-        stopped.iter().for_each(|waiter| await_kernel_state(waiter, "T"));
+        stopped.iter().for_each(|waiter| await_kernel_state(waiter.pid(), "T"));
         if holder_dies {
             holder.kill()
         } else {
@@ -141,7 +141,7 @@ fn twenty_stopped_waiters_are_passed_over_and_go_on_when_resumed() {
 
         // They have kept their places.
         stopped.iter().for_each(|waiter| waiter.signal(SIGCONT));
-        stopped.iter().for_each(|waiter| await_kernel_state(waiter, "S"));
+        stopped.iter().for_each(|waiter| await_kernel_state(waiter.pid(), "S"));
         behind.finish();
         for mut next in stopped {
             assert_next(&scene, &mut next);
@@ -159,7 +159,7 @@ fn a_try_gets_a_free_lock_past_killed_and_stopped_waiters() {
         let mut holder = scene.holder(&[]);
         let waiters = queue(&scene, Via::Run, 20, &[]);
         waiters.iter().for_each(|waiter| waiter.signal(signal));
-        waiters.iter().for_each(|waiter| await_kernel_state(waiter, state));
+        waiters.iter().for_each(|waiter| await_kernel_state(waiter.pid(), state));
         holder.finish();
         assert!(scene.is_free(), "{signal}");
     }
@@ -171,7 +171,7 @@ fn short_waits_get_a_free_lock_past_a_stopped_waiter() {
     let mut holder = scene.holder(&[]);
     let waiter = scene.waiter(&[]);
     waiter.signal(SIGSTOP);
-    await_kernel_state(&waiter, "T");
+    await_kernel_state(waiter.pid(), "T");
     holder.finish();
     eventually("a short wait succeeds", || scene.output(&["-w", "20ms"], "true").status.success());
 }

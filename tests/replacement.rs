@@ -95,7 +95,7 @@ fn a_waiter_on_the_old_file_does_not_run_beside_a_holder_of_the_new() {
         let mut old_holder = scene.holder(&[]);
         let mut waiter = scene.waiter(&[]);
         waiter.signal(Signal::SIGSTOP);
-        common::eventually("the waiter stops", || common::stat(waiter.pid())[0] == "T");
+        common::await_kernel_state(waiter.pid(), "T");
         shell(&scene, change);
         old_holder.finish();
         let mut new_holder = scene.holder(&[]);
@@ -127,9 +127,7 @@ fn a_file_overwritten_with_text_is_reported_and_left_alone() {
 fn a_command_keeps_a_deleted_lock_after_its_wrapper_is_killed() {
     let scene = Scene::new();
     let mut holder = scene.holder(&[]);
-    let input = holder.child.stdin.take();
-    holder.child.kill().unwrap();
-    holder.finish();
+    let input = holder.kill_wrapper();
     shell(&scene, "rm lock");
     assert_eq!(Lock::open(&scene.lock).unwrap_err().kind(), ErrorKind::InUse);
     drop(input);

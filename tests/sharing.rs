@@ -5,8 +5,8 @@ mod client;
 mod common;
 
 use anonlock::{ErrorKind, Lock, State};
-use client::{BOTH, Via, await_kernel_state, members};
-use common::{ALGORITHMS, Process, Scene};
+use client::{BOTH, Via, members};
+use common::{ALGORITHMS, Process, Scene, await_kernel_state};
 use nix::sys::signal::Signal::SIGSTOP;
 
 const READER: &[&str] = &["-s"];
@@ -129,7 +129,7 @@ fn a_killed_sharer_frees_its_share_and_a_stopped_one_keeps_it() {
     everywhere(|scene, via| {
         let [mut zero, mut one, mut two] = slot_holders(scene, via);
         zero.signal(SIGSTOP);
-        await_kernel_state(&zero, "T");
+        await_kernel_state(zero.pid(), "T");
         two.kill();
         let mut third = via.start(scene, &["-n", "-j", "3"]);
         assert_eq!(third.entered(), Some(2));

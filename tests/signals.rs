@@ -10,7 +10,7 @@ use std::os::unix::process::ExitStatusExt;
 use std::process::Command;
 
 use anonlock::State;
-use common::{ANONLOCK, HOLD, Process, Scene, eventually, stat};
+use common::{ANONLOCK, HOLD, Process, Scene, await_kernel_state, eventually, stat};
 use nix::sys::signal::Signal::{self, *};
 use nix::sys::signal::{SigSet, kill};
 use terminal::{Terminal, with_signals};
@@ -181,7 +181,7 @@ fn a_key_signals_the_command_once() {
     for (key, signal) in [(CTRL_C, "SIGINT"), (CTRL_BACKSLASH, "SIGQUIT")] {
         // With the wrapper held back, a second signal cannot merge with the first.
         kill(terminal.pid(), SIGSTOP).unwrap();
-        eventually("it is stopped", || stat(terminal.pid())[0] == "T");
+        await_kernel_state(terminal.pid(), "T");
         terminal.press(key);
         terminal.expect(signal);
         kill(terminal.pid(), SIGCONT).unwrap();
@@ -268,7 +268,7 @@ fn ctrl_c_stops_a_shell_loop() {
     let mut terminal = Terminal::start(bash);
     terminal.press("running\n");
     terminal.expect("RUNNING");
-    eventually("the shell waits", || stat(terminal.pid())[0] == "S");
+    await_kernel_state(terminal.pid(), "S");
     terminal.press(CTRL_C);
     let (status, shown) = terminal.finish();
     assert_eq!((status.signal(), shown.contains("next")), (Some(SIGINT as i32), false));

@@ -8,7 +8,7 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use anonlock::{Guard, Lock, Options, Order, State};
 
-use crate::common::{ANONLOCK, HOLD, Process, Scene, stat};
+use crate::common::{ANONLOCK, HOLD, Process, Scene};
 
 const CLIENT: &str = "ANONLOCK_TEST_CLIENT";
 
@@ -77,12 +77,6 @@ impl Via {
 pub fn members(scene: &Scene, state: State) -> Vec<u32> {
     let members = scene.snapshot().members.into_iter();
     members.filter(|member| member.state == state).map(|member| member.pid).collect()
-}
-
-/// Waits for a state of `/proc/PID/stat`: `S` for asleep, `T` for stopped.
-#[track_caller]
-pub fn await_kernel_state(process: &Process, state: &str) {
-    crate::common::eventually(state, || stat(process.pid())[0] == state);
 }
 
 fn client(scene: &Scene, options: &[&str]) -> Command {

@@ -5,7 +5,7 @@
 use std::io::{BufRead, BufReader, Read};
 use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
-use std::process::{Child, ChildStdout, Command, ExitStatus, Output, Stdio};
+use std::process::{Child, ChildStdin, ChildStdout, Command, ExitStatus, Output, Stdio};
 use std::time::{Duration, Instant};
 
 use anonlock::{Snapshot, State};
@@ -183,6 +183,15 @@ impl Process {
         self.child.wait().unwrap()
     }
 
+    /// Kills this process alone. A [`HOLD`] that it started lives until the result is dropped.
+    #[must_use]
+    pub fn kill_wrapper(&mut self) -> Option<ChildStdin> {
+        let input = self.child.stdin.take();
+        self.signal(Signal::SIGKILL);
+        self.finish();
+        input
+    }
+
     /// Kills it with all its descendants, and returns when each has closed its descriptors.
     pub fn kill(&mut self) {
         killpg(self.pid(), Signal::SIGKILL).unwrap();
@@ -205,6 +214,12 @@ impl Drop for Process {
 pub fn stat(pid: impl std::fmt::Display) -> Vec<String> {
     let stat = std::fs::read_to_string(format!("/proc/{pid}/stat")).unwrap_or_default();
     stat.rsplit_once(')').map_or("", |(_, rest)| rest).split_whitespace().map(Into::into).collect()
+}
+
+/// Waits for a state of `/proc/PID/stat`: `S` for asleep, `T` for stopped.
+#[track_caller]
+pub fn await_kernel_state(pid: Pid, state: &str) {
+    eventually(&format!("process {pid} is in state {state}"), || stat(pid)[0] == state);
 }
 
 /// Whether the group has a process that is not yet a zombie.
