@@ -2,7 +2,7 @@
 
 #![no_main]
 
-#[path = "../tests/common/survival.rs"]
+#[path = "../../tests/common/survival.rs"]
 mod survival;
 
 use std::path::PathBuf;
