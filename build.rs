@@ -6,7 +6,7 @@
 //! that names the static archive. It is used only if a trial program links and runs with it.
 //! `ANONLOCK_LINK=dynamic` turns it off. The library is not affected.
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::process::Command;
 use std::{env, fs};
 
@@ -17,7 +17,7 @@ fn main() {
     println!("cargo::rerun-if-changed=build.rs");
     println!("cargo::rerun-if-env-changed=ANONLOCK_LINK");
     let variable = |name: &str| env::var(name).unwrap_or_default();
-    let wanted: bool = variable("CARGO_FEATURE_CLI") == "1"
+    let wanted = variable("CARGO_FEATURE_CLI") == "1"
         && variable("ANONLOCK_LINK") != "dynamic"
         && variable("TARGET").ends_with("-linux-gnu")
         // The trial shows nothing of another target, or of a build with flags of its own.
@@ -35,22 +35,21 @@ fn main() {
 
 /// The linker's arguments, if they work here.
 fn static_link(directory: &Path, rustc: &str) -> Option<[String; 2]> {
-    let mut archives: String = String::new();
+    let mut archives = String::new();
     for name in ["libc.a", "libm.a", "libgcc_eh.a", "libgcc.a"] {
-        let found: Vec<u8> =
+        let found =
             Command::new("cc").arg(format!("-print-file-name={name}")).output().ok()?.stdout;
-        let path: &str = str::from_utf8(&found).ok()?.trim();
+        let path = str::from_utf8(&found).ok()?.trim();
         archives += &format!("\"{}\" ", Some(path).filter(|path| path.starts_with('/'))?);
     }
     for name in ["libc.a", "libm.a", "libgcc_s.a"] {
         fs::write(directory.join(name), format!("GROUP({archives})")).ok()?;
     }
-    let arguments: [String; 2] = ["-static-pie".to_owned(), format!("-L{}", directory.to_str()?)];
+    let arguments = ["-static-pie".to_owned(), format!("-L{}", directory.to_str()?)];
 
-    let (source, program): (PathBuf, PathBuf) =
-        (directory.join("trial.rs"), directory.join("trial"));
+    let (source, program) = (directory.join("trial.rs"), directory.join("trial"));
     fs::write(&source, TRIAL).ok()?;
-    let mut link: Command = Command::new(rustc);
+    let mut link = Command::new(rustc);
     link.arg(&source)
         .arg("-o")
         .arg(&program)

@@ -15,7 +15,7 @@ fn main() -> Result<(), Box<dyn Error>> {
     };
 
     // The first process to come creates the file, with the value 0.
-    let mut counter: Mutex<u64> = Mutex::open(path)?;
+    let mut counter = Mutex::<u64>::open(path)?;
     for _ in 0..times.parse::<u64>()? {
         *counter.lock()? += 1;
     }

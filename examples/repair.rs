@@ -23,11 +23,11 @@ struct Bank {
 }
 
 fn main() -> Result<(), Box<dyn Error>> {
-    let path: String = std::env::args().nth(1).ok_or("usage: repair FILE [crash]")?;
-    let crash: bool = std::env::args().nth(2).is_some_and(|word| word == "crash");
+    let path = std::env::args().nth(1).ok_or("usage: repair FILE [crash]")?;
+    let crash = std::env::args().nth(2).is_some_and(|word| word == "crash");
 
-    let mut mutex: Mutex<Bank> = Mutex::open(path)?;
-    let mut bank: MutexGuard<Bank> = mutex.lock()?;
+    let mut mutex = Mutex::<Bank>::open(path)?;
+    let mut bank = mutex.lock()?;
     // A repair must be safe to repeat: if we die in it, the next holder is told too.
     if bank.owner_died() && bank.under_way == 1 {
         println!("found {:?}, rolling back to {:?}", bank.accounts, bank.before);

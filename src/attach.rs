@@ -47,14 +47,14 @@ pub fn attach(
 ) -> Result<(Arc<LockFile>, Attachment)> {
     let mut first_seen: Option<(Delay, Instant)> = None;
     loop {
-        let file: Arc<LockFile> = open()?;
-        let delay: Delay = match attach_once(&file, options)? {
+        let file = open()?;
+        let delay = match attach_once(&file, options)? {
             Ok(attachment) => return Ok((file, attachment)),
             Err(delay) => delay,
         };
         first_seen.take_if(|(earlier, _)| *earlier != delay);
-        let waited: Duration = first_seen.get_or_insert((delay, Instant::now())).1.elapsed();
-        let (limit, message): (Duration, &str) = match delay {
+        let waited = first_seen.get_or_insert((delay, Instant::now())).1.elapsed();
+        let (limit, message) = match delay {
             Delay::Crossed => {
                 (patience, "the lock file keeps changing; find what else writes to it")
             }
@@ -80,25 +80,24 @@ pub fn attach(
 
 fn attach_once(file: &LockFile, options: &Options) -> Result<Result<Attachment, Delay>> {
     let failed = file.place.cannot("attach to the lock");
-    let mark: Option<NameMark> = NameMark::open(file).map_err(&failed)?;
+    let mark = NameMark::open(file).map_err(&failed)?;
     if !mark.as_ref().map_or(Ok(true), NameMark::place).map_err(&failed)? {
         return Ok(Err(Delay::Replaced));
     }
-    let own: Unshared = Unshared::open(file.floor, || file.reopen()).map_err(&failed)?;
-    let alone: bool = life::take_all(&own).map_err(&failed)?;
-    let table: Result<Table, Delay> = if alone {
+    let own = Unshared::open(file.floor, || file.reopen()).map_err(&failed)?;
+    let alone = life::take_all(&own).map_err(&failed)?;
+    let table = if alone {
         set_up::set_up(file, options)?.ok_or(Delay::Crossed)
     } else {
         join(file, options)?
     };
-    let table: Table = match table {
+    let table = match table {
         Ok(table) => table,
         Err(delay) => return Ok(Err(delay)),
     };
 
-    let life: Life = Life { own, observer: Arc::clone(&file.file), epoch: table.epoch };
-    let id: Option<Id> =
-        if alone { Some(Id::from_index(0)) } else { claim(&table, &life).map_err(&failed)? };
+    let life = Life { own, observer: Arc::clone(&file.file), epoch: table.epoch };
+    let id = if alone { Some(Id::from_index(0)) } else { claim(&table, &life).map_err(&failed)? };
     // Now that we hold a byte, nobody can set the file up anew. Somebody may have, just before.
     if !table.whole() {
         return Ok(Err(Delay::Crossed));
@@ -110,20 +109,20 @@ fn attach_once(file: &LockFile, options: &Options) -> Result<Result<Attachment, 
         {
             return Ok(Err(Delay::Crossed));
         }
-        let message: String =
+        let message =
             format!("the limit of {MAX_MEMBERS} members is reached; try again when some have left");
         return Err(file.place.error(ErrorKind::Full, message));
     };
-    let members: usize = id.index() + 1;
+    let members = id.index() + 1;
     if !table.has_room_for(members) {
         file.grow(table.layout.file_bytes(members) as u64)?;
         if !table.has_room_for(members) {
             return Ok(Err(Delay::Crossed));
         }
     }
-    let permutation: Box<[u8]> =
+    let permutation =
         registers::random_permutation(table.layout.shape.registers).map_err(&failed)?;
-    let member: Member = Member::new(table, life, id, permutation, &options.label_or_program());
+    let member = Member::new(table, life, id, permutation, &options.label_or_program());
     member.life.keep(id, alone);
     Ok(Ok(Attachment { member, mark }))
 }
@@ -136,9 +135,9 @@ fn join(file: &LockFile, options: &Options) -> Result<Result<Table, Delay>> {
     if let Some((layout, epoch)) = file.read_header(true)?
         && matches!(users(Some(epoch))?, Users::Members | Users::Passing)
     {
-        let bytes: u64 = file.current_metadata()?.len();
+        let bytes = file.current_metadata()?.len();
         if layout.capacity(bytes) > 0 {
-            let table: Table = map(file, options.agree_with(layout, &file.place)?, epoch, bytes)?;
+            let table = map(file, options.agree_with(layout, &file.place)?, epoch, bytes)?;
             if table.whole() {
                 return Ok(Ok(table));
             }
@@ -152,23 +151,23 @@ fn join(file: &LockFile, options: &Options) -> Result<Result<Table, Delay>> {
 }
 
 pub fn map(file: &LockFile, layout: Layout, epoch: u64, bytes: u64) -> Result<Table> {
-    let mapping: io::Result<Mapping> = Mapping::shared(&file.file, layout.file_bytes(MAX_MEMBERS));
+    let mapping = Mapping::shared(&file.file, layout.file_bytes(MAX_MEMBERS));
     Ok(Table::new(mapping.map_err(file.place.cannot("map the lock file"))?, layout, epoch, bytes))
 }
 
 /// Seizes the byte of a record that no live member has. Each try is a slow system call, so the
 /// likely records come first.
 fn claim(table: &Table, life: &Life) -> io::Result<Option<Id>> {
-    let used: usize = table.used();
+    let used = table.used();
     let free = table.statuses().filter(|&(_, status)| status == Status::Free).map(|(id, _)| id);
     // A member killed while idle is in nobody's way. Look for some before the file has to grow,
     // and for more before giving up. To try every one of a full table would take seconds.
-    let samples: usize = match used {
+    let samples = match used {
         MAX_MEMBERS => MAX_MEMBERS / 16,
         FIRST_CHUNK.. if used.is_power_of_two() => FIRST_CHUNK,
         _ => 0,
     };
-    let start: usize = if samples > 0 { timestamp() as usize } else { 0 };
+    let start = if samples > 0 { timestamp() as usize } else { 0 };
     let sampled = (0..samples).map(|sample| (start + sample * used / samples) % used);
     for id in free.chain(sampled.chain(used..MAX_MEMBERS).map(Id::from_index)) {
         if life.seize(id)? {

@@ -45,7 +45,7 @@ impl Contender {
     /// has a seat.
     #[inline(always)]
     pub fn enter(&mut self, table: &Table, front: Front) -> bool {
-        let round: Round = match front.layout.shape.algorithm {
+        let round = match front.layout.shape.algorithm {
             Algorithm::Rmw => self.rmw_round(front),
             Algorithm::Rw => self.rw_rounds(table, front, front.registers().len() + 1),
         };
@@ -56,8 +56,8 @@ impl Contender {
     #[cold]
     fn contest(&mut self, table: &Table, mut round: Round) -> bool {
         self.collisions += 1;
-        let front: Front = table.front();
-        let algorithm: Algorithm = front.layout.shape.algorithm;
+        let front = table.front();
+        let algorithm = front.layout.shape.algorithm;
         for _ in 0..CONTESTED_ROUNDS {
             if round != Round::Competing {
                 break;
@@ -69,7 +69,7 @@ impl Contender {
             };
         }
         if round == Round::Competing {
-            let mut registers: Permuted = permuted(front, &self.permutation);
+            let mut registers = permuted(front, &self.permutation);
             match algorithm {
                 Algorithm::Rmw => rmw::give_up(&mut registers, self.me, &mut self.resigned),
                 Algorithm::Rw => self.withdraw(table, front, self.me),
@@ -89,16 +89,16 @@ impl Contender {
 
     #[inline(always)]
     fn rmw_round(&mut self, front: Front) -> Round {
-        let mut registers: Permuted = permuted(front, &self.permutation);
+        let mut registers = permuted(front, &self.permutation);
         rmw::round(&mut registers, self.me, &mut self.resigned, &mut self.view)
     }
 
     #[inline(always)]
     fn rw_rounds(&mut self, table: &Table, front: Front, rounds: usize) -> Round {
-        let me: Id = self.me;
+        let me = self.me;
         // Space that nothing else can see may live in the processor's registers.
         let (mut scan, mut view): ([u64; 5], [Option<Id>; 5]) = Default::default();
-        let mut registers: DoubleScan<Tagged> = self.double_scan(table, front);
+        let mut registers = self.double_scan(table, front);
         if front.registers().len() <= scan.len() {
             (registers.scan, registers.view) = (&mut scan, &mut view);
         }
@@ -117,7 +117,7 @@ impl Contender {
         table: &'a Table,
         front: Front<'a>,
     ) -> DoubleScan<'a, Tagged<'a>> {
-        let registers: Permuted = permuted(front, &self.permutation);
+        let registers = permuted(front, &self.permutation);
         DoubleScan {
             words: Tagged { registers, sequence: table.word(self.sequence) },
             writer: self.me,

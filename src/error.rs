@@ -63,9 +63,9 @@ impl Error {
     /// `action` completes "cannot …".
     #[cold]
     pub(crate) fn io(path: &Path, action: &str, source: io::Error) -> Self {
-        let cause: Option<&str> = source.raw_os_error().and_then(cause_and_remedy);
-        let cause: String = cause.map_or_else(|| source.to_string(), str::to_owned);
-        let mut error: Self = Self::new(path, ErrorKind::Io, format!("cannot {action}: {cause}"));
+        let cause = source.raw_os_error().and_then(cause_and_remedy);
+        let cause = cause.map_or_else(|| source.to_string(), str::to_owned);
+        let mut error = Self::new(path, ErrorKind::Io, format!("cannot {action}: {cause}"));
         error.0.source = Some(source);
         error
     }

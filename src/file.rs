@@ -1,6 +1,6 @@
 //! Finding, creating and opening the lock file, and refusing anything that is not one.
 
-use std::fs::{self, File, FileType, Metadata, OpenOptions, Permissions};
+use std::fs::{self, File, Metadata, OpenOptions, Permissions};
 use std::io::{self, ErrorKind::AlreadyExists, ErrorKind::NotFound};
 use std::os::fd::{AsRawFd, RawFd};
 use std::os::unix::fs::{FileExt, FileTypeExt, MetadataExt, OpenOptionsExt, PermissionsExt};
@@ -58,15 +58,15 @@ pub struct LockFile {
 
 impl LockFile {
     pub fn open(place: Place, access: Access, floor: RawFd) -> Result<Self> {
-        let mut resolved: PathBuf = std::path::absolute(&place.path).map_err(|_| {
+        let mut resolved = std::path::absolute(&place.path).map_err(|_| {
             place.error(
                 ErrorKind::InvalidOption,
                 "the lock file's path is empty, or the working directory is gone",
             )
         })?;
         // Look before opening: to open a FIFO or a device can block, or have effects.
-        let file: File = loop {
-            let found: io::Result<File> = match fs::symlink_metadata(&resolved) {
+        let file = loop {
+            let found = match fs::symlink_metadata(&resolved) {
                 Ok(metadata) if metadata.is_symlink() && !place.named => {
                     match fs::metadata(&resolved) {
                         Ok(target) => {
@@ -96,7 +96,7 @@ impl LockFile {
                 }
             }
         };
-        let metadata: Metadata = file.metadata().map_err(place.cannot("open the lock file"))?;
+        let metadata = file.metadata().map_err(place.cannot("open the lock file"))?;
         check_type(&place, &metadata)?;
         check_file_system(&place, &file)?;
         Ok(Self { place, file: Arc::new(file), resolved, metadata, floor })
@@ -120,9 +120,9 @@ impl LockFile {
     /// While the file is `in_use`, zeros count as empty too: see [`LockFile::grow`].
     pub fn read_header(&self, in_use: bool) -> Result<Option<(Layout, u64)>> {
         let mut page: [u8; 4096] = [0; 4096];
-        let length: usize =
+        let length =
             self.file.read_at(&mut page, 0).map_err(self.place.cannot("read the lock file"))?;
-        let (kind, message): (ErrorKind, String) = match Layout::decode(&page[..length.min(HEADER_BYTES)]) {
+        let (kind, message) = match Layout::decode(&page[..length.min(HEADER_BYTES)]) {
             _ if length == 0 || in_use && page.starts_with(&[0; HEADER_BYTES]) => return Ok(None),
             Ok(layout) => return Ok(Some((layout, u64::from_ne_bytes(page.as_chunks().0[layout.epoch()])))),
             Err(BadHeader::Foreign) => (
@@ -153,7 +153,7 @@ impl LockFile {
                 return Err(failed(errno.into()));
             }
         }
-        let emptied: bool = self.read_header(true)?.is_none();
+        let emptied = self.read_header(true)?.is_none();
         if emptied {
             self.file.set_len(0).map_err(failed)?;
         }
@@ -163,7 +163,7 @@ impl LockFile {
 
 /// Without `O_CREAT`, which `fs.protected_regular` refuses on others' files in a sticky directory.
 fn open_existing(path: &Path, write: bool, flags: libc::c_int) -> io::Result<File> {
-    let flags: libc::c_int = flags | libc::O_NONBLOCK | libc::O_NOCTTY;
+    let flags = flags | libc::O_NONBLOCK | libc::O_NOCTTY;
     OpenOptions::new().read(true).write(write).custom_flags(flags).open(path)
 }
 
@@ -176,9 +176,9 @@ fn create(place: &Place, path: &Path, mode: Option<u32>) -> io::Result<()> {
     if mode.is_some_and(|mode| create_with_mode(path, mode).is_ok()) {
         return Ok(());
     }
-    let mut options: OpenOptions = OpenOptions::new();
+    let mut options = OpenOptions::new();
     options.write(true).mode(mode.unwrap_or(if place.named { 0o600 } else { 0o666 }));
-    let created: io::Result<File> = if !place.named && path.is_symlink() {
+    let created = if !place.named && path.is_symlink() {
         options.create(true).open(path)
     } else {
         options.create_new(true).open(path)
@@ -191,9 +191,8 @@ fn create(place: &Place, path: &Path, mode: Option<u32>) -> io::Result<()> {
 
 /// Names the file only once it has its mode, so that the umask never shuts another user out.
 fn create_with_mode(path: &Path, mode: u32) -> io::Result<()> {
-    let directory: &Path = path.parent().unwrap_or(path);
-    let file: File =
-        OpenOptions::new().write(true).custom_flags(libc::O_TMPFILE).open(directory)?;
+    let directory = path.parent().unwrap_or(path);
+    let file = OpenOptions::new().write(true).custom_flags(libc::O_TMPFILE).open(directory)?;
     file.set_permissions(Permissions::from_mode(mode))?;
     Ok(nix::unistd::linkat(
         AT_FDCWD,
@@ -205,8 +204,8 @@ fn create_with_mode(path: &Path, mode: u32) -> io::Result<()> {
 }
 
 fn check_type(place: &Place, metadata: &Metadata) -> Result<()> {
-    let kind: FileType = metadata.file_type();
-    let what: &str = match () {
+    let kind = metadata.file_type();
+    let what = match () {
         _ if kind.is_dir() => "a directory",
         _ if kind.is_fifo() => "a FIFO",
         _ if kind.is_socket() => "a socket",
@@ -217,7 +216,7 @@ fn check_type(place: &Place, metadata: &Metadata) -> Result<()> {
         }
         _ => return Ok(()),
     };
-    let remedy: &str = if place.named {
+    let remedy = if place.named {
         "remove it, or use another name"
     } else {
         "give the path of a regular file, which need not exist"
@@ -226,8 +225,7 @@ fn check_type(place: &Place, metadata: &Metadata) -> Result<()> {
 }
 
 fn check_file_system(place: &Place, file: &File) -> Result<()> {
-    let found: nix::Result<u32> =
-        nix::sys::statfs::fstatfs(file).map(|info| info.filesystem_type().0 as u32);
+    let found = nix::sys::statfs::fstatfs(file).map(|info| info.filesystem_type().0 as u32);
     match REMOTE.iter().find(|(magic, _)| Ok(*magic) == found) {
         None => Ok(()),
         Some((_, name)) => Err(place.error(

@@ -39,7 +39,7 @@ impl<'a> Guard<'a> {
 impl Drop for Guard<'_> {
     #[inline]
     fn drop(&mut self) {
-        let cut_short: bool = thread::panicking() && !self.was_panicking;
+        let cut_short = thread::panicking() && !self.was_panicking;
         self.member.release(if cut_short { Ending::Unfinished } else { Ending::Finished });
     }
 }

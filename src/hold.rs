@@ -75,7 +75,7 @@ impl Hold {
 
     /// What is left once the holder, if there is one, has died.
     pub fn orphaned(self) -> Self {
-        let counts: bool = self.holder().is_some() && self.0 & UNTRACKED == 0;
+        let counts = self.holder().is_some() && self.0 & UNTRACKED == 0;
         self.ended(if counts { Ending::Unfinished } else { Ending::Untouched })
     }
 }

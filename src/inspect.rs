@@ -1,6 +1,5 @@
 //! Looking at a lock from outside.
 
-use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -117,27 +116,27 @@ pub fn inspect_named(name: &str) -> Result<Snapshot> {
 }
 
 fn read(place: Place) -> Result<Snapshot> {
-    let file: LockFile = LockFile::open(place, Access::Read, 0)?;
+    let file = LockFile::open(place, Access::Read, 0)?;
     let failed = file.place.cannot("read the lock file");
-    let header: Option<(Layout, u64)> = file.read_header(false)?;
-    let (layout, epoch): (Layout, u64) = match header {
+    let header = file.read_header(false)?;
+    let (layout, epoch) = match header {
         Some(header) => header,
         None => (Options::new().layout(&file.place)?, 0),
     };
     // Asked before the copy is made: once an epoch has a member, its set-up is over.
-    let attached: bool = life::users(&file.file, Some(epoch)).map_err(&failed)? == Users::Members;
-    let table: Table = copy(&file, layout, header.is_some()).map_err(&failed)?;
+    let attached = life::users(&file.file, Some(epoch)).map_err(&failed)? == Users::Members;
+    let table = copy(&file, layout, header.is_some()).map_err(&failed)?;
     if (attached && !table.whole() || life::strangers(&file.file, epoch).map_err(&failed)?)
         && file.read_header(false)? == header
     {
-        let message: &str = "the lock file was truncated or overwritten while in use; it starts anew when its users have finished";
+        let message = "the lock file was truncated or overwritten while in use; it starts anew when its users have finished";
         return Err(file.place.error(ErrorKind::InUse, message));
     }
 
-    let hold: Hold = Hold(table.word(HOLD).load(Relaxed));
+    let hold = Hold(table.word(HOLD).load(Relaxed));
     let alive = |id: Id| life::probe(&file.file, table.epoch, id) == Vital::Alive;
-    let members: Vec<MemberInfo> = members(&table, |_| true, alive);
-    let held: bool = members.iter().any(|member| member.state == State::Holding);
+    let members = members(&table, |_| true, alive);
+    let held = members.iter().any(|member| member.state == State::Holding);
     let owner = |register: &Word| registers::owner(layout.shape.algorithm, register).map(Id::index);
     Ok(Snapshot {
         path: file.place.path.clone(),
@@ -153,10 +152,10 @@ fn read(place: Place) -> Result<Snapshot> {
 
 /// A private copy of all but the data.
 fn copy(file: &LockFile, layout: Layout, has_header: bool) -> io::Result<Table> {
-    let bytes: usize = layout.file_bytes(MAX_MEMBERS);
-    let parts: [Range<usize>; 2] = [0..layout.data_bytes().start, layout.data_bytes().end..bytes];
-    let mapping: Mapping = Mapping::copy(&file.file, bytes, if has_header { &parts } else { &[] })?;
-    let epoch: u64 = mapping.words()[layout.epoch()].load(Relaxed);
+    let bytes = layout.file_bytes(MAX_MEMBERS);
+    let parts = [0..layout.data_bytes().start, layout.data_bytes().end..bytes];
+    let mapping = Mapping::copy(&file.file, bytes, if has_header { &parts } else { &[] })?;
+    let epoch = mapping.words()[layout.epoch()].load(Relaxed);
     Ok(Table::new(mapping, layout, epoch, bytes as u64))
 }
 
@@ -166,10 +165,10 @@ pub(crate) fn members(
     wanted: impl Fn(State) -> bool,
     alive: impl Fn(Id) -> bool,
 ) -> Vec<MemberInfo> {
-    let holder: Option<Id> = Hold(table.word(HOLD).load(Relaxed)).holder();
+    let holder = Hold(table.word(HOLD).load(Relaxed)).holder();
     let mut found: Vec<(u64, MemberInfo)> = Vec::new();
     for (id, status) in table.statuses() {
-        let (state, turn, slot): (State, u64, Option<u16>) = match status {
+        let (state, turn, slot) = match status {
             Status::Free => continue,
             _ if holder == Some(id) => (State::Holding, 0, None),
             Status::Sharing { slot } => (State::Sharing, slot.map_or(0, u64::from), slot),
@@ -179,10 +178,9 @@ pub(crate) fn members(
         if !wanted(state) {
             continue;
         }
-        let (record, alive): (&[Word], bool) = (table.record(id), alive(id));
-        let since: Option<u64> =
-            Some(record[SINCE].load(Relaxed)).filter(|&since| since != 0 && alive);
-        let member: MemberInfo = MemberInfo {
+        let (record, alive) = (table.record(id), alive(id));
+        let since = Some(record[SINCE].load(Relaxed)).filter(|&since| since != 0 && alive);
+        let member = MemberInfo {
             id: id.index(),
             pid: record[PID].load(Relaxed) as u32,
             state: if alive { state } else { State::Dead },

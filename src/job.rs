@@ -4,7 +4,6 @@
 
 use std::os::fd::{AsFd, BorrowedFd, RawFd};
 use std::os::unix::ffi::OsStrExt;
-use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
@@ -50,7 +49,7 @@ pub struct Receipt {
 
 /// A hash of the lock's path, which outlasts the file itself.
 pub fn fingerprint(place: &Place) -> u64 {
-    let path: PathBuf = std::path::absolute(&place.path).unwrap_or_default();
+    let path = std::path::absolute(&place.path).unwrap_or_default();
     layout::fnv1a(path.as_os_str().as_bytes())
 }
 
@@ -68,7 +67,7 @@ impl Job {
         label: &[u8],
         patience: Duration,
     ) -> Result<Self> {
-        let mut options: Options = options.clone();
+        let mut options = options.clone();
         (options.label, options.floor) = (Some(label.to_vec()), FIRST_INHERITED);
         let (file, mut attachment) = attach(&|| options.open_file(place), &options, patience)?;
         attachment.member.tracked = false;
@@ -120,7 +119,7 @@ impl Job {
     /// Notes the time of the hold that we were just granted, and makes its receipt.
     pub fn receipt(&self) -> Result<Receipt> {
         let Member { table, id, .. } = &self.attachment.member;
-        let token: u64 = sys::random_word().map_err(self.file.place.cannot("get random bytes"))?;
+        let token = sys::random_word().map_err(self.file.place.cannot("get random bytes"))?;
         if table.intact() {
             table.record(*id)[SINCE].store(timestamp(), Relaxed);
             table.record(*id)[TOKEN].store(token, Relaxed);
@@ -131,15 +130,15 @@ impl Job {
     /// If the receipt's hold is on this lock and still lasts: whether it is exclusive, and what
     /// its holder was told.
     pub fn outer_hold(&self, receipt: Receipt) -> Option<(bool, Grant)> {
-        let member: &Member = &self.attachment.member;
-        let id: Id = Id::from_index(usize::from(receipt.member));
-        let (exclusive, slot): (bool, Option<u16>) = if member.hold().holder() == Some(id) {
+        let member = &self.attachment.member;
+        let id = Id::from_index(usize::from(receipt.member));
+        let (exclusive, slot) = if member.hold().holder() == Some(id) {
             (true, None)
         } else {
             (false, sharers::list(&member.table).find(|&(sharer, _)| sharer == id)?.1)
         };
         // A hold that has no receipt has a token of 0.
-        let lasts: bool = receipt.token != 0
+        let lasts = receipt.token != 0
             && id.index() < member.table.used()
             && member.life.probe(id) == Vital::Alive
             && member.table.record(id)[TOKEN].load(Relaxed) == receipt.token;
@@ -148,7 +147,7 @@ impl Job {
 
     /// From now on, to die in an exclusive hold is to leave work unfinished.
     pub fn begin(&self) {
-        let member: &Member = &self.attachment.member;
+        let member = &self.attachment.member;
         if member.table.intact() && member.hold().holder() == Some(member.id) {
             member.set_hold(member.hold().granted(member.id, true));
         }

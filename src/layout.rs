@@ -75,39 +75,39 @@ pub struct Layout {
 
 impl Layout {
     pub fn encode(&self) -> [u8; HEADER_BYTES] {
-        let algorithm: usize = match self.shape.algorithm {
+        let algorithm = match self.shape.algorithm {
             Algorithm::Rw => 1,
             Algorithm::Rmw => 2,
         };
         let Shape { contenders, registers, .. } = self.shape;
-        let fields: [usize; 6] =
+        let fields =
             [FORMAT as usize, algorithm, contenders, registers, self.data.size, self.data.align];
         let mut header: [u8; HEADER_BYTES] = [0; HEADER_BYTES];
         header[..8].copy_from_slice(&MAGIC);
         for (bytes, field) in header[8..].chunks_exact_mut(4).zip(fields) {
             bytes.copy_from_slice(&(field as u32).to_le_bytes());
         }
-        let checksum: u64 = fnv1a(&header[..56]);
+        let checksum = fnv1a(&header[..56]);
         header[56..].copy_from_slice(&checksum.to_le_bytes());
         header
     }
 
     /// Reads the first bytes of a file.
     pub fn decode(bytes: &[u8]) -> Result<Self, BadHeader> {
-        let fields: &[u8] = bytes.strip_prefix(&MAGIC).ok_or(BadHeader::Foreign)?;
+        let fields = bytes.strip_prefix(&MAGIC).ok_or(BadHeader::Foreign)?;
         let field = |index: usize| -> Result<u32, BadHeader> {
-            let bytes: Option<&[u8; 4]> = fields.as_chunks().0.get(index);
+            let bytes = fields.as_chunks().0.get(index);
             bytes.map(|bytes| u32::from_le_bytes(*bytes)).ok_or(BadHeader::Damaged)
         };
         // A later format may lay out the rest in another way, its checksum included.
         if field(0)? > FORMAT {
             return Err(BadHeader::Newer(field(0)?));
         }
-        let algorithm: Algorithm = if field(1)? == 1 { Algorithm::Rw } else { Algorithm::Rmw };
-        let shape: Shape = Shape::new(algorithm, field(2)? as usize, Some(field(3)? as usize))
+        let algorithm = if field(1)? == 1 { Algorithm::Rw } else { Algorithm::Rmw };
+        let shape = Shape::new(algorithm, field(2)? as usize, Some(field(3)? as usize))
             .map_err(|_| BadHeader::Damaged)?;
-        let data: Data = Data { size: field(4)? as usize, align: field(5)? as usize };
-        let layout: Self = Self { shape, data };
+        let data = Data { size: field(4)? as usize, align: field(5)? as usize };
+        let layout = Self { shape, data };
         if data.within_limits() && bytes.starts_with(&layout.encode()) {
             Ok(layout)
         } else {
@@ -134,8 +134,8 @@ impl Layout {
     /// Where the data lies, in bytes.
     #[inline(always)]
     pub fn data_bytes(&self) -> Range<usize> {
-        let mask: usize = self.data.align.max(64) - 1;
-        let start: usize = (8 * (self.epoch() + 1) + mask) & !mask;
+        let mask = self.data.align.max(64) - 1;
+        let start = (8 * (self.epoch() + 1) + mask) & !mask;
         start..start + self.data.size
     }
 
@@ -146,14 +146,14 @@ impl Layout {
     }
 
     pub fn status(&self, index: usize) -> usize {
-        let members: Range<usize> = chunk_members(index);
+        let members = chunk_members(index);
         self.chunk(members.start) + (index - members.start)
     }
 
     pub fn record(&self, index: usize) -> Range<usize> {
-        let members: Range<usize> = chunk_members(index);
-        let records: usize = self.chunk(members.start) + members.len();
-        let start: usize = records + (index - members.start) * self.record_words();
+        let members = chunk_members(index);
+        let records = self.chunk(members.start) + members.len();
+        let start = records + (index - members.start) * self.record_words();
         start..start + self.record_words()
     }
 

@@ -37,7 +37,7 @@ fn base(epoch: u64) -> i64 {
 }
 
 fn bytes(epoch: u64, id: Id, length: i64) -> Range<i64> {
-    let start: i64 = base(epoch) + STRIDE * id.index() as i64;
+    let start = base(epoch) + STRIDE * id.index() as i64;
     start..start + length
 }
 
@@ -62,7 +62,7 @@ pub enum Users {
 
 /// Who is attached in the given epoch, or in any.
 pub fn users(observer: &File, epoch: Option<u64>) -> io::Result<Users> {
-    let range: Range<i64> = epoch.map(base).map_or(EVERYTHING, |base| base..base + EPOCH_BYTES);
+    let range = epoch.map(base).map_or(EVERYTHING, |base| base..base + EPOCH_BYTES);
     Ok(match range_lock::find(observer, range)? {
         None => Users::Nobody,
         Some(1) => Users::Members,
@@ -112,7 +112,7 @@ impl Life {
 
     /// Stays `id` for good, and lets go of every other byte.
     pub fn keep(&self, id: Id, had_all: bool) {
-        let byte: Range<i64> = bytes(self.epoch, id, 1);
+        let byte = bytes(self.epoch, id, 1);
         if had_all {
             range_lock::release(self.own.file(), EVERYTHING.start..byte.start);
         }

@@ -13,7 +13,6 @@ use crate::hold::Ending;
 use crate::layout::MAX_MEMBERS;
 use crate::member::{Grant, Member, Outcome};
 use crate::options::Options;
-use crate::order::Order;
 use crate::place::Place;
 use crate::status::Mode;
 use crate::wait::GRACE;
@@ -179,14 +178,13 @@ impl Lock {
         if (1..=MAX_MEMBERS).contains(&slots) {
             return Ok(Mode::Slot(slots as u16));
         }
-        let message: String =
-            format!("the number of slots must be from 1 to {MAX_MEMBERS}, not {slots}");
+        let message = format!("the number of slots must be from 1 to {MAX_MEMBERS}, not {slots}");
         Err(self.file.place.error(ErrorKind::InvalidOption, message))
     }
 
     #[inline(always)]
     fn wait_for(&mut self, mode: Mode) -> Result<Guard<'_>> {
-        let owner_died: bool = match self.arrive(mode) {
+        let owner_died = match self.arrive(mode) {
             Outcome::Granted(grant) => grant.owner_died,
             _ => {
                 self.contend(mode, Duration::MAX)?.expect("a wait without end has ended").owner_died
@@ -197,7 +195,7 @@ impl Lock {
 
     #[inline(always)]
     fn try_for(&mut self, mode: Mode, timeout: Duration) -> Result<Option<Guard<'_>>> {
-        let owner_died: Option<bool> = match self.arrive(mode) {
+        let owner_died = match self.arrive(mode) {
             Outcome::Granted(grant) => Some(grant.owner_died),
             _ => self.contend(mode, timeout)?.map(|grant| grant.owner_died),
         };
@@ -222,14 +220,14 @@ impl Lock {
 
     #[cold]
     fn contend(&mut self, mode: Mode, timeout: Duration) -> Result<Option<Grant>> {
-        let order: Order = self.options.order;
-        let member: &mut Member = self.member()?;
+        let order = self.options.order;
+        let member = self.member()?;
         // A guard that was forgotten never finished.
         member.release(Ending::Unfinished);
-        let outcome: Outcome = if timeout.is_zero() {
+        let outcome = if timeout.is_zero() {
             member.try_within(mode, order, GRACE)
         } else {
-            let start: Instant = Instant::now();
+            let start = Instant::now();
             member.wait(mode, order, &mut |_| timeout.saturating_sub(start.elapsed()))
         };
         match outcome {
@@ -241,7 +239,7 @@ impl Lock {
 
     /// Our member, attached anew after a fork or after the file was overwritten.
     fn member(&mut self) -> Result<&mut Member> {
-        let attachment: Attachment = match self.attachment.take() {
+        let attachment = match self.attachment.take() {
             Some(attachment) if !attachment.member.life.inherited() => attachment,
             _ => attach(&|| Ok(Arc::clone(&self.file)), &self.options, SET_UP)?.1,
         };
@@ -251,7 +249,7 @@ impl Lock {
     /// Nobody can set the file up again until all its members have let go.
     fn detach(&mut self) -> Error {
         self.attachment = None;
-        let message: &str =
+        let message =
             "the lock file was truncated or overwritten while in use; try again, to attach anew";
         self.file.place.error(ErrorKind::InUse, message)
     }

@@ -65,9 +65,9 @@ pub struct Member {
 impl Member {
     /// Adopts the record of `id`, whose byte `life` has seized, and keeps it.
     pub fn new(table: Table, life: Life, id: Id, permutation: Box<[u8]>, label: &[u8]) -> Self {
-        let contender: Contender = Contender::new(&table, id, &permutation);
-        let usual: bool = table.layout.shape == RMW;
-        let mut member: Self = Self {
+        let contender = Contender::new(&table, id, &permutation);
+        let usual = table.layout.shape == RMW;
+        let mut member = Self {
             table,
             life,
             id,
@@ -79,7 +79,7 @@ impl Member {
             usual,
         };
         member.clear(id);
-        let table: &Table = &member.table;
+        let table = &member.table;
         record::publish(table.record(id), label, &permutation);
         table.record(id)[EPOCH_COPY].store(table.epoch, Relaxed);
         table.status(id).store(Status::Idle.word(), Relaxed);
@@ -121,7 +121,7 @@ impl Member {
 
     #[inline(always)]
     fn attempt_as(&mut self, shape: Shape, mode: Mode) -> Outcome {
-        let front: Front = self.table.front_as(shape);
+        let front = self.table.front_as(shape);
         // Checked first so as not to write into what is now somebody else's file.
         if !front.intact() {
             return Outcome::Lost;
@@ -141,7 +141,7 @@ impl Member {
         if !front.intact() {
             return Outcome::Lost;
         }
-        let hold: Hold = Hold::read(front);
+        let hold = Hold::read(front);
         hold.granted(self.id, self.tracked).write(front);
         self.held = Held::Exclusive(seat);
         Outcome::Granted(Grant { owner_died: hold.owner_died(), slot: None })
@@ -150,7 +150,7 @@ impl Member {
     /// We won the registers, but do not keep them: we have a share now, or sharers keep us out.
     #[inline(never)]
     fn pass_through(&mut self, seat: Seat, outcome: Outcome) -> Outcome {
-        let front: Front = self.table.front();
+        let front = self.table.front();
         if let Outcome::Granted(grant) = outcome {
             (self.held, self.slot) = (Held::Share, grant.slot);
         }
@@ -189,8 +189,8 @@ impl Member {
 
     #[inline(always)]
     fn release_as(&mut self, shape: Shape, ending: Ending) {
-        let front: Front = self.table.front_as(shape);
-        let held: Held = std::mem::replace(&mut self.held, Held::Nothing);
+        let front = self.table.front_as(shape);
+        let held = std::mem::replace(&mut self.held, Held::Nothing);
         if self.life.inherited() || !front.intact() {
             return cold_path();
         }
@@ -226,11 +226,11 @@ impl Member {
             self.set_hold(self.hold().orphaned());
         }
         self.contender.withdraw(&self.table, self.table.front(), id);
-        let mut involved: bool = seats::evict(self.table.seats(), id);
+        let mut involved = seats::evict(self.table.seats(), id);
         if self.table.has_room_for(id.index() + 1) {
             record::erase(self.table.record(id));
-            let word: u64 = self.table.status(id).swap(Status::Free.word(), Release);
-            let status: Status = Status::from_word(word);
+            let word = self.table.status(id).swap(Status::Free.word(), Release);
+            let status = Status::from_word(word);
             involved |= matches!(status, Status::Sharing { .. });
             if let Some(place) = Waiter::of(id, status) {
                 self.queue().close_gap(place);

@@ -14,7 +14,6 @@ use crate::layout::Data;
 use crate::lock::Lock;
 use crate::options::Options;
 use crate::place::Place;
-use crate::table::Table;
 
 /// A [`Lock`] with a value that processes share. The value lives in the lock file, and starts as
 /// zeros. No recovery ever changes it.
@@ -119,7 +118,7 @@ impl<'a, T: Pod> MutexGuard<'a, T> {
             !self.guard.member.life.inherited(),
             "this guard was inherited through fork, so the lock is the parent's"
         );
-        let table: &Table = &self.guard.member.table;
+        let table = &self.guard.member.table;
         table.mapping.address(table.layout.data_bytes().start).cast()
     }
 }

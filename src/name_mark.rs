@@ -30,23 +30,23 @@ impl NameMark {
         let (Some(parent), Some(name)) = (file.resolved.parent(), file.resolved.file_name()) else {
             return Ok(None);
         };
-        let directory: Unshared = match Unshared::open(file.floor, || open_directory(parent)) {
+        let directory = match Unshared::open(file.floor, || open_directory(parent)) {
             Err(error) if matches!(error.raw_os_error(), Some(libc::EACCES | libc::ENOENT)) => {
                 return Ok(None);
             }
             opened => opened?,
         };
         // Thirty bits of the name. The product spreads the hash's low bits, which mix best, upwards.
-        let first: i64 =
+        let first =
             ((fnv1a(name.as_bytes()).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 34) << 32) as i64;
-        let inode: u64 = file.metadata.ino();
-        let ours: i64 = first + i64::from((inode ^ (inode >> 32)) as u32);
+        let inode = file.metadata.ino();
+        let ours = first + i64::from((inode ^ (inode >> 32)) as u32);
         Ok(Some(Self { directory, inodes: first..first + (1 << 32), ours }))
     }
 
     /// Returns false if another inode of this name is in use.
     pub fn place(&self) -> io::Result<bool> {
-        let directory: &File = self.directory.file();
+        let directory = self.directory.file();
         range_lock::share(directory, self.ours..self.ours + 1)?;
         Ok(range_lock::find(directory, self.inodes.start..self.ours)?.is_none()
             && range_lock::find(directory, self.ours + 1..self.inodes.end)?.is_none())

@@ -109,7 +109,7 @@ impl Options {
     /// Opens the file. A missing one is created only if these options can make a lock of it.
     pub(crate) fn open_file(&self, place: &Place) -> Result<Arc<LockFile>> {
         if let Some(mode) = self.mode.filter(|mode| !(0o600..=0o777).contains(mode)) {
-            let message: String = format!(
+            let message = format!(
                 "mode {mode:o} is not valid: it must be from 600 to 777, so that the owner can read and write"
             );
             return Err(place.error(ErrorKind::InvalidOption, message));
@@ -121,11 +121,10 @@ impl Options {
     /// The layout of a new file.
     pub(crate) fn layout(&self, place: &Place) -> Result<Layout> {
         let invalid = |message: String| place.error(ErrorKind::InvalidOption, message);
-        let contenders: usize = self.contenders.unwrap_or(DEFAULT_CONTENDERS);
-        let shape: Shape =
-            Shape::new(self.algorithm.unwrap_or_default(), contenders, self.registers)
-                .map_err(invalid)?;
-        let data: Data = self.data.unwrap_or(Data::NONE);
+        let contenders = self.contenders.unwrap_or(DEFAULT_CONTENDERS);
+        let shape = Shape::new(self.algorithm.unwrap_or_default(), contenders, self.registers)
+            .map_err(invalid)?;
+        let data = self.data.unwrap_or(Data::NONE);
         if !data.within_limits() {
             return Err(invalid(format!(
                 "{data} is past the limit: 1 GiB, aligned to at most {MAX_DATA_ALIGN}"
@@ -136,12 +135,12 @@ impl Options {
 
     /// Checks what was asked for against the layout of an existing file.
     pub(crate) fn agree_with(&self, found: Layout, place: &Place) -> Result<Layout> {
-        let asked: Shape = Shape {
+        let asked = Shape {
             algorithm: self.algorithm.unwrap_or(found.shape.algorithm),
             contenders: self.contenders.unwrap_or(found.shape.contenders),
             registers: self.registers.unwrap_or(found.shape.registers),
         };
-        let message: String = if asked != found.shape {
+        let message = if asked != found.shape {
             if self.contenders.is_some() {
                 // What no file could have is a mistake in the options.
                 self.layout(place)?;

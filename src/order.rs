@@ -44,7 +44,7 @@ impl Streak {
     /// Whether it may go ahead once more. After a no, it is no until the member has queued.
     pub fn extend(&mut self) -> bool {
         if self.length.is_multiple_of(READ_CLOCK_EVERY) {
-            let now: Instant = Instant::now();
+            let now = Instant::now();
             self.over = now > *self.ends.get_or_insert(now + HANDOVER);
         }
         self.length = self.length.wrapping_add(1);

@@ -1,6 +1,5 @@
 //! Where a lock lives: at a path, or under a name.
 
-use std::ffi::OsString;
 use std::io;
 use std::path::{Path, PathBuf};
 
@@ -25,8 +24,8 @@ impl Place {
 
     /// This user's lock of that name.
     pub fn named(name: &str) -> Result<Self> {
-        let place: Self = Self { path: directory().join(prefix() + name), named: true };
-        let problem: String = if name.is_empty() || name.len() > MAX_NAME_BYTES {
+        let place = Self { path: directory().join(prefix() + name), named: true };
+        let problem = if name.is_empty() || name.len() > MAX_NAME_BYTES {
             format!("a lock's name must have from 1 to {MAX_NAME_BYTES} bytes, not {}", name.len())
         } else if name.contains(['/', '\0']) {
             "a lock's name cannot contain '/' or NUL; for a path, give a file instead".to_owned()
@@ -49,7 +48,7 @@ impl Place {
 /// No other variable counts. Cron and a login shell disagree on `XDG_RUNTIME_DIR` and `TMPDIR`,
 /// and would take different locks.
 fn directory() -> PathBuf {
-    let chosen: Option<OsString> = std::env::var_os("ANONLOCK_DIR").filter(|dir| !dir.is_empty());
+    let chosen = std::env::var_os("ANONLOCK_DIR").filter(|dir| !dir.is_empty());
     chosen.map_or_else(|| PathBuf::from("/dev/shm"), PathBuf::from)
 }
 
@@ -59,11 +58,11 @@ fn prefix() -> String {
 
 /// The names of this user's named locks, in order. Pass each to [`inspect_named`](crate::inspect_named).
 pub fn names() -> Result<Vec<String>> {
-    let (directory, prefix): (PathBuf, String) = (directory(), prefix());
+    let (directory, prefix) = (directory(), prefix());
     let failed = |source: io::Error| Error::io(&directory, "list the named locks", source);
     let mut names: Vec<String> = Vec::new();
     for entry in directory.read_dir().map_err(failed)? {
-        let file_name: OsString = entry.map_err(failed)?.file_name();
+        let file_name = entry.map_err(failed)?.file_name();
         names.extend(
             file_name.to_str().and_then(|name| name.strip_prefix(&prefix)).map(str::to_owned),
         );

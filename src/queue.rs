@@ -73,8 +73,8 @@ impl<'a> Queue<'a> {
 
     pub fn join(self, mode: Mode) -> Waiter {
         // Tickets have 45 bits. If they ever wrap, one queue is served out of order.
-        let ticket: u64 = (self.table.word(LINE).load(Relaxed) / TICKET) % (1 << 45);
-        let waiter: Waiter = Waiter { id: self.me, mode, ticket };
+        let ticket = (self.table.word(LINE).load(Relaxed) / TICKET) % (1 << 45);
+        let waiter = Waiter { id: self.me, mode, ticket };
         self.table.record(self.me)[SINCE].store(timestamp(), Relaxed);
         // The first in a new queue must not inherit the last one's old pulse.
         if !self.shows(QUEUED) {
@@ -86,7 +86,7 @@ impl<'a> Queue<'a> {
 
     /// Takes our place, or takes it back after we were passed over.
     pub fn attend(self, waiter: Waiter) {
-        let status: &Word = self.table.status(self.me);
+        let status = self.table.status(self.me);
         if status.load(Relaxed) != waiter.status() {
             status.store(waiter.status(), Relaxed);
             let announce = |line: u64| Some(line.wrapping_add(TICKET) | QUEUED);
@@ -96,7 +96,7 @@ impl<'a> Queue<'a> {
 
     pub fn leave(self, place: Waiter) {
         // A waiter that became a sharer has already replaced its status.
-        let status: &Word = self.table.status(self.me);
+        let status = self.table.status(self.me);
         if let Status::Waiting { .. } = Status::from_word(status.load(Relaxed)) {
             status.store(Status::Idle.word(), Relaxed);
         }
@@ -114,8 +114,8 @@ impl<'a> Queue<'a> {
 
     /// After the head has gone: tells the next that it leads, or notes that nobody waits.
     pub fn advance(self) {
-        let line: &Word = self.table.word(LINE);
-        let seen: u64 = line.fetch_and(!CLOSED, AcqRel) & !CLOSED;
+        let line = self.table.word(LINE);
+        let seen = line.fetch_and(!CLOSED, AcqRel) & !CLOSED;
         if !self.wake_one() {
             // This fails if somebody has joined since, for that changes the next ticket.
             let _ = line.compare_exchange(seen, seen & !QUEUED, AcqRel, Relaxed);
@@ -180,7 +180,7 @@ impl<'a> Queue<'a> {
     /// Says whether it woke the waiter. If the bell rang already, another has made the call.
     fn ring(self, id: Id) -> bool {
         // Release: pairs with `answer`, so that the waiter sees why it was rung.
-        let silent: bool = self.bell(id).fetch_or(RUNG, AcqRel) & RUNG == 0;
+        let silent = self.bell(id).fetch_or(RUNG, AcqRel) & RUNG == 0;
         silent && id != self.me && futex::wake(self.bell(id))
     }
 
@@ -203,7 +203,7 @@ impl<'a> Queue<'a> {
 
     /// Passes over a waiter until it runs again. The caller then calls [`Queue::advance`].
     pub fn mark_absent(self, waiter: Waiter) {
-        let (status, present): (&Word, u64) = (self.table.status(waiter.id), waiter.status());
+        let (status, present) = (self.table.status(waiter.id), waiter.status());
         if status.compare_exchange(present, present | ABSENT, AcqRel, Relaxed).is_ok() {
             // It may have gone back to sleep just now, or its ringer died before the call.
             self.bell(waiter.id).fetch_or(RUNG, AcqRel);

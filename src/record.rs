@@ -18,7 +18,7 @@ pub fn publish(record: &[Word], label: &[u8], permutation: &[u8]) {
 
 /// A command line may hold a secret, so it does not outlast its member.
 pub fn erase(record: &[Word]) {
-    let singles: [&Word; 3] = [&record[PID], &record[SINCE], &record[TOKEN]];
+    let singles = [&record[PID], &record[SINCE], &record[TOKEN]];
     for word in singles.into_iter().chain(&record[LABEL.start..]) {
         word.store(0, Relaxed);
     }
@@ -38,7 +38,7 @@ pub fn permutation(record: &[Word], m: usize) -> Vec<usize> {
 
 /// Spells out control characters, invisible ones, and bytes that are not UTF-8.
 pub fn escape(bytes: &[u8]) -> String {
-    let mut text: String = String::new();
+    let mut text = String::new();
     for chunk in bytes.utf8_chunks() {
         for character in chunk.valid().chars() {
             match character {

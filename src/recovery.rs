@@ -20,7 +20,7 @@ pub enum Obstacle {
 impl Member {
     /// Adopts `id` if it is dead, and says how we found it.
     pub fn examine(&mut self, id: Id) -> Vital {
-        let vital: Vital = self.life.probe(id);
+        let vital = self.life.probe(id);
         if vital != Vital::Dead {
             return vital;
         }
@@ -51,7 +51,7 @@ impl Member {
         if !sharers::admit(&self.table, mode) {
             suspects.extend(self.first_sharers(mode));
         }
-        let sharing: usize = suspects.len();
+        let sharing = suspects.len();
         for id in self.owners().chain(seats::occupants(self.table.seats())).flatten() {
             if !suspects.contains(&id) {
                 suspects.push(id);

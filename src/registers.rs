@@ -69,7 +69,7 @@ impl Registers for Permuted<'_> {
 impl CompareAndSwap for Permuted<'_> {
     #[inline(always)]
     fn compare_and_swap(&mut self, x: usize, old: Option<Id>, new: Option<Id>) -> bool {
-        let (old, new): (u64, u64) = (old.map_or(0, Id::word), new.map_or(0, Id::word));
+        let (old, new) = (old.map_or(0, Id::word), new.map_or(0, Id::word));
         self.register(x)
             .compare_exchange(old, new, SeqCst, SeqCst)
             .inspect_err(|_| cold_path())
@@ -114,7 +114,7 @@ impl Words for Tagged<'_> {
 
     #[inline(always)]
     fn next_sequence(&mut self) -> u64 {
-        let next: u64 = self.sequence.load(Relaxed).wrapping_add(1);
+        let next = self.sequence.load(Relaxed).wrapping_add(1);
         self.sequence.store(next, Relaxed);
         next
     }

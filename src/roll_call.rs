@@ -29,13 +29,13 @@ pub struct RollCall {
 impl RollCall {
     /// Returns `None` if another will see to it, or nobody is left to wait for.
     pub fn start(member: &mut Member, place: Waiter) -> Option<Self> {
-        let queue: Queue = member.queue();
+        let queue = member.queue();
         let ringing = |waiter: Waiter| Some((waiter, queue.unanswered(waiter.id)?));
         let mut silent: Vec<(Waiter, u64)> =
             queue.ahead_of(place).map(ringing).collect::<Option<_>>()?;
         silent.sort_unstable_by_key(|(waiter, _)| waiter.turn());
         let is_dead = |(waiter, _): &&(Waiter, u64)| member.life.probe(waiter.id) == Vital::Dead;
-        let dead: usize = silent.iter().take(BATCH).take_while(is_dead).count();
+        let dead = silent.iter().take(BATCH).take_while(is_dead).count();
         // From the back, so that only the last to go is the head, and wakes a successor.
         for (waiter, _) in silent.drain(..dead).rev() {
             member.examine(waiter.id);

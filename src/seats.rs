@@ -33,6 +33,6 @@ pub fn occupants(seats: &[Word]) -> impl Iterator<Item = Option<Id>> {
 
 /// Frees the seat of an adopted member, once its registers are clear. Says whether it had one.
 pub fn evict(seats: &[Word], id: Id) -> bool {
-    let index: Option<usize> = occupants(seats).position(|occupant| occupant == Some(id));
+    let index = occupants(seats).position(|occupant| occupant == Some(id));
     index.map(|index| give_back(seats, Seat(index))).is_some()
 }

@@ -4,7 +4,7 @@
 //! file recovers from any damage to the rest, a power cut included. The caller has every byte
 //! locked, and if it dies here, the next process is alone too and starts again.
 
-use std::fs::{Metadata, Permissions};
+use std::fs::Permissions;
 use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt};
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -19,33 +19,33 @@ use crate::{attach, record, sys};
 
 /// Returns `None` if the file was emptied meanwhile.
 pub fn set_up(file: &LockFile, options: &Options) -> Result<Option<Table>> {
-    let (layout, old_epoch): (Layout, u64) = match file.read_header(false)? {
+    let (layout, old_epoch) = match file.read_header(false)? {
         Some((layout, epoch)) => (options.agree_with(layout, &file.place)?, epoch),
         None => (write_header(file, options)?, 0),
     };
-    let metadata: Metadata = file.current_metadata()?;
+    let metadata = file.current_metadata()?;
     if metadata.len() == 0 {
         return Ok(None);
     }
     // A short file whose epoch is there, and still 0, is one whose creator died.
-    let unborn: bool = old_epoch == 0 && metadata.len() >= 8 * (layout.epoch() as u64 + 1);
+    let unborn = old_epoch == 0 && metadata.len() >= 8 * (layout.epoch() as u64 + 1);
     if !unborn && layout.data.size > 0 && metadata.len() < layout.data_bytes().end as u64 {
-        let message: &str =
+        let message =
             "the lock file was cut short, and part of its data is lost; remove it to start anew";
         return Err(file.place.error(ErrorKind::Damaged, message));
     }
-    let bytes: u64 = layout.file_bytes(layout.capacity(metadata.len()).max(1)) as u64;
+    let bytes = layout.file_bytes(layout.capacity(metadata.len()).max(1)) as u64;
     if (metadata.len() < bytes || metadata.blocks() * 512 < bytes) && !file.grow(bytes)? {
         return Ok(None);
     }
-    let epoch: u64 = sys::random_word().map_err(file.place.cannot("get random bytes"))?;
-    let table: Table = attach::map(file, layout, epoch, bytes)?;
+    let epoch = sys::random_word().map_err(file.place.cannot("get random bytes"))?;
+    let table = attach::map(file, layout, epoch, bytes)?;
     reset(&table);
     Ok(Some(table))
 }
 
 fn write_header(file: &LockFile, options: &Options) -> Result<Layout> {
-    let layout: Layout = options.layout(&file.place)?;
+    let layout = options.layout(&file.place)?;
     if let Some(mode) = options.mode {
         // Only its owner may. Anyone else takes the empty file as it is.
         let _ = file.file.set_permissions(Permissions::from_mode(mode));
@@ -53,9 +53,9 @@ fn write_header(file: &LockFile, options: &Options) -> Result<Layout> {
     // One write makes all of an ordinary file, so a truncation comes either before or after it.
     let mut start: Vec<u8> = vec![0; layout.file_bytes(1).min(1 << 16)];
     start[..HEADER_BYTES].copy_from_slice(&layout.encode());
-    let written: Result<()> =
+    let written =
         file.file.write_all_at(&start, 0).map_err(file.place.cannot("write the lock file"));
-    let written: Result<()> = written.and_then(|()| match layout.file_bytes(1) {
+    let written = written.and_then(|()| match layout.file_bytes(1) {
         bytes if bytes > start.len() => file.grow(bytes as u64).map(drop),
         _ => Ok(()),
     });

@@ -51,16 +51,16 @@ impl Shape {
             ));
         }
         let valid = |m: &usize| in_m(n, *m) && (*m > 1 || algorithm == Algorithm::Rmw);
-        let m: usize = registers.or_else(|| (2..).find(valid)).unwrap_or(0);
-        let reason: String = match tie(n, m) {
+        let m = registers.or_else(|| (2..).find(valid)).unwrap_or(0);
+        let reason = match tie(n, m) {
             _ if m > MAX_REGISTERS => format!("the limit is {MAX_REGISTERS}"),
             _ if m == 0 => "a lock needs a register".to_owned(),
             Some(l) => format!("{l} processes could split them evenly and tie for ever"),
             None if !valid(&m) => "with one register, rw lets two processes in".to_owned(),
             None => return Ok(Self { algorithm, contenders: n, registers: m }),
         };
-        let below: Option<usize> = (1..m.min(MAX_REGISTERS + 1)).rfind(valid);
-        let above: Option<usize> = (m..=MAX_REGISTERS).find(valid);
+        let below = (1..m.min(MAX_REGISTERS + 1)).rfind(valid);
+        let above = (m..=MAX_REGISTERS).find(valid);
         let nearest: Vec<String> = below.iter().chain(&above).map(usize::to_string).collect();
         Err(format!(
             "{m} is not a valid number of registers for {algorithm} with {n} contenders: \

@@ -35,8 +35,8 @@ pub fn admit(table: &Table, mode: Mode) -> bool {
 /// the lock for itself and nobody shares, so it may keep the registers.
 #[cold]
 pub fn settle(table: &Table, me: Id, mode: Mode) -> Option<Outcome> {
-    let admitted: bool = admit(table, mode);
-    let slot: Option<u16> = matches!(mode, Mode::Slot(_)).then(|| lowest_free_slot(table));
+    let admitted = admit(table, mode);
+    let slot = matches!(mode, Mode::Slot(_)).then(|| lowest_free_slot(table));
     // After the scans: a truncation may have wiped out sharers' marks.
     if !table.whole() {
         return Some(Outcome::Lost);

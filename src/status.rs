@@ -45,7 +45,7 @@ impl Status {
             Self::Free => 0,
             Self::Idle => 1,
             Self::Waiting { ticket, mode, absent } => {
-                let mode: u16 = match mode {
+                let mode = match mode {
                     Mode::Exclusive => 0,
                     Mode::Shared => u16::MAX,
                     Mode::Slot(slots) => slots,
@@ -58,7 +58,7 @@ impl Status {
 
     #[inline]
     pub fn from_word(word: u64) -> Self {
-        let detail: u16 = (word >> 3) as u16;
+        let detail = (word >> 3) as u16;
         match word & 3 {
             0 => Self::Free,
             1 => Self::Idle,

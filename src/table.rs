@@ -21,7 +21,7 @@ pub struct Table {
 
 impl Table {
     pub fn new(mapping: Mapping, layout: Layout, epoch: u64, file_bytes: u64) -> Self {
-        let capacity: AtomicUsize = AtomicUsize::new(layout.capacity(file_bytes));
+        let capacity = AtomicUsize::new(layout.capacity(file_bytes));
         Self { mapping, layout, epoch, capacity }
     }
 
@@ -38,7 +38,7 @@ impl Table {
     /// `shape` is the file's own. Given as a constant, it makes every position one.
     #[inline(always)]
     pub fn front_as(&self, shape: Shape) -> Front<'_> {
-        let layout: Layout = Layout { shape, data: Data::NONE };
+        let layout = Layout { shape, data: Data::NONE };
         let words: &[Word; 512] = self.mapping.words().first_chunk().expect("a mapping has a page");
         Front { words, layout, epoch: self.epoch }
     }
@@ -75,7 +75,7 @@ impl Table {
     /// How many records have been used in this epoch.
     pub fn used(&self) -> usize {
         // Acquire: pairs with the release by which a new member publishes its record.
-        let used: usize = self.word(USED).load(Acquire) as usize;
+        let used = self.word(USED).load(Acquire) as usize;
         if self.has_room_for(used) { used } else { self.capacity.load(Relaxed) }
     }
 
@@ -90,10 +90,10 @@ impl Table {
     }
 
     pub fn statuses(&self) -> impl Iterator<Item = (Id, Status)> {
-        let used: usize = self.used();
+        let used = self.used();
         let chunks = layout::chunks().take_while(move |members| members.start < used);
         chunks.flat_map(move |members| {
-            let words: &[Word] = &self.mapping.words()[self.layout.chunk(members.start)..];
+            let words = &self.mapping.words()[self.layout.chunk(members.start)..];
             // Acquire: pairs with the release by which a sharer ends its hold.
             (members.start..members.end.min(used))
                 .zip(words)

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use crate::life::Vital;
 use crate::member::{Member, Outcome};
 use crate::order::{HANDOVER, Order};
-use crate::queue::{CLOSED, QUEUED, Queue, Waiter};
+use crate::queue::{CLOSED, QUEUED, Waiter};
 use crate::recovery::Obstacle;
 use crate::roll_call::{RollCall, TIME_TO_ANSWER};
 use crate::sharers;
@@ -59,14 +59,14 @@ impl Member {
     /// Gives up once a live holder or waiter is known to come first. It outwaits anyone else for
     /// up to `grace`: of several tries at a free lock, one must win.
     pub fn try_within(&mut self, mode: Mode, order: Order, grace: Duration) -> Outcome {
-        let start: Instant = Instant::now();
+        let start = Instant::now();
         loop {
-            let waited: Duration = start.elapsed();
-            let queue: Queue = self.queue();
+            let waited = start.elapsed();
+            let queue = self.queue();
             // The head's silence counts, not our wait: a short one must get past a stopped head,
             // and a slow one must stay behind a running head.
-            let gated: bool = queue.shows(order.gate(mode)) && queue.since_beat() < TIME_TO_ANSWER;
-            let head: Option<Waiter> = if gated { queue.head() } else { None };
+            let gated = queue.shows(order.gate(mode)) && queue.since_beat() < TIME_TO_ANSWER;
+            let head = if gated { queue.head() } else { None };
             match head {
                 Some(_) if !self.table.whole() => return Outcome::Lost,
                 Some(head) if self.examine(head.id) == Vital::Dead => continue,
@@ -95,9 +95,9 @@ impl Member {
 
     /// Waits for the lock until `patience` runs out.
     pub fn wait(&mut self, mode: Mode, order: Order, patience: Patience) -> Outcome {
-        let mut outcome: Outcome = self.spin(mode, order);
+        let mut outcome = self.spin(mode, order);
         if outcome == Outcome::Busy {
-            let place: Waiter = self.queue().join(mode);
+            let place = self.queue().join(mode);
             // A head that we overtook has not asked to be woken. If it is dead, this finds out.
             if std::mem::take(&mut self.streak).over {
                 self.queue().wake_one();
@@ -135,10 +135,10 @@ impl Member {
         let mut handover: Option<Instant> = None;
         let mut roll_call: Option<RollCall> = None;
         while self.table.whole() {
-            let queue: Queue = self.queue();
-            let (rung, bell): (bool, u64) = queue.answer();
+            let queue = self.queue();
+            let (rung, bell) = queue.answer();
             queue.attend(place);
-            let sleep: Duration = match queue.ahead_of(place).count() {
+            let sleep = match queue.ahead_of(place).count() {
                 0 => match self.lead(place.mode, order, rung, &mut handover) {
                     Ok(sleep) => sleep,
                     Err(outcome) => return outcome,
@@ -166,11 +166,11 @@ impl Member {
         rung: bool,
         handover: &mut Option<Instant>,
     ) -> Result<Duration, Outcome> {
-        let now: Instant = Instant::now();
-        let overtaken: bool = rung && handover.is_some();
-        let courtesy: Duration = if order == Order::Barge { HANDOVER } else { Duration::ZERO };
-        let courtesy: Duration = *handover.get_or_insert(now + courtesy) - now;
-        let queue: Queue = self.queue();
+        let now = Instant::now();
+        let overtaken = rung && handover.is_some();
+        let courtesy = if order == Order::Barge { HANDOVER } else { Duration::ZERO };
+        let courtesy = *handover.get_or_insert(now + courtesy) - now;
+        let queue = self.queue();
         queue.beat();
         if courtesy.is_zero() {
             queue.close();
@@ -205,7 +205,7 @@ impl Member {
             over.finish(self.queue());
         }
         if rung {
-            let fresh: Option<RollCall> = RollCall::start(self, place);
+            let fresh = RollCall::start(self, place);
             if !roll_call.as_ref().is_some_and(|call| call.all_silent(self.queue())) {
                 *roll_call = fresh;
             }

@@ -5,7 +5,6 @@ use std::fs;
 use std::io::Read;
 use std::os::unix::fs::MetadataExt;
 use std::os::unix::process::CommandExt;
-use std::path::PathBuf;
 use std::process::{Child, Command, Stdio};
 use std::thread::sleep;
 use std::time::{Duration, Instant};
@@ -38,21 +37,21 @@ fn wrappers(setting: &Setting) -> [Wrapper; 2] {
 
 /// In the C locale, which spares `flock` the loading of another, and without cargo's library path.
 fn command(program: &str) -> Command {
-    let mut command: Command = Command::new(program);
+    let mut command = Command::new(program);
     command.env_clear().env("PATH", "/usr/local/bin:/usr/bin:/bin").stdin(Stdio::null());
     command
 }
 
 fn job(wrapper: &Wrapper, words: &[&str]) -> Command {
-    let mut job: Command = command(&wrapper[0]);
+    let mut job = command(&wrapper[0]);
     job.args(&wrapper[1..]).args(words);
     job
 }
 
 /// Returns once it holds the lock. It lets go when its input is closed.
 fn holder(wrapper: &Wrapper) -> Child {
-    let mut job: Command = job(wrapper, &["/bin/sh", "-c", "echo; exec cat"]);
-    let mut holder: Child =
+    let mut job = job(wrapper, &["/bin/sh", "-c", "echo; exec cat"]);
+    let mut holder =
         job.process_group(0).stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().expect("spawn");
     await_output(&mut holder);
     holder
@@ -68,16 +67,15 @@ fn finish(mut child: Child) {
 
 fn compare<T>(what: &str, results: &[Vec<T>], figure: impl Fn(&T) -> f64) -> [Spread; 2] {
     let [ours, theirs] = [0, 1].map(|rival| Spread::of(&results[rival], &figure));
-    let ratio: String = if theirs.median > 0.0 { ours.ratio(theirs) } else { String::new() };
+    let ratio = if theirs.median > 0.0 { ours.ratio(theirs) } else { String::new() };
     row(&[&what, &ours, &theirs, &ratio]);
     [ours, theirs]
 }
 
 pub fn start(setting: &Setting) {
-    let (wrappers, output): ([Wrapper; 2], PathBuf) =
-        (wrappers(setting), setting.scratch.path().join("output"));
+    let (wrappers, output) = (wrappers(setting), setting.scratch.path().join("output"));
     let hyperfine = |wrapper: &Wrapper| -> f64 {
-        let mut hyperfine: Command = command("hyperfine");
+        let mut hyperfine = command("hyperfine");
         hyperfine.args(["--shell=none", "--warmup=20", "--runs=200", "--export-json"]).arg(&output);
         assert!(
             hyperfine
@@ -92,17 +90,17 @@ pub fn start(setting: &Setting) {
         json["results"][0]["median"].as_f64().expect("a median") * 1e6
     };
     let system_calls = |wrapper: &Wrapper| -> f64 {
-        let mut strace: Command = command("strace");
+        let mut strace = command("strace");
         finish(
             strace.arg("-o").arg(&output).args(wrapper).arg("/bin/true").spawn().expect("strace"),
         );
-        let trace: String = fs::read_to_string(&output).expect("read");
+        let trace = fs::read_to_string(&output).expect("read");
         trace.lines().filter(|line| !line.starts_with(['+', '-'])).count() as f64
     };
     let page_faults = |wrapper: &Wrapper| -> f64 {
         let so_far =
             || getrusage(UsageWho::RUSAGE_CHILDREN).expect("getrusage").minor_page_faults();
-        let before: i64 = so_far();
+        let before = so_far();
         finish(job(wrapper, &["/bin/true"]).spawn().expect("spawn"));
         (so_far() - before) as f64
     };
@@ -116,14 +114,13 @@ pub fn start(setting: &Setting) {
 
 pub fn recovery(setting: &Setting) {
     let measure = |wrapper: &Wrapper| -> f64 {
-        let mut holder: Child = holder(wrapper);
-        let mut next: Child =
-            job(wrapper, &["/bin/echo"]).stdout(Stdio::piped()).spawn().expect("spawn");
+        let mut holder = holder(wrapper);
+        let mut next = job(wrapper, &["/bin/echo"]).stdout(Stdio::piped()).spawn().expect("spawn");
         sleep(Duration::from_micros(fastrand::u64(1_000_000..1_500_000)));
-        let killed: Instant = Instant::now();
+        let killed = Instant::now();
         killpg(Pid::from_raw(holder.id() as i32), Signal::SIGKILL).expect("kill");
         await_output(&mut next);
-        let delay: Duration = killed.elapsed();
+        let delay = killed.elapsed();
         holder.wait().expect("wait");
         finish(next);
         delay.as_secs_f64() * 1e3
@@ -145,15 +142,15 @@ struct Drain {
 
 /// The number after `key` in a file of `/proc/PID`.
 fn from_proc(child: &Child, file: &str, key: &str) -> f64 {
-    let text: String = fs::read_to_string(format!("/proc/{}/{file}", child.id())).expect("/proc");
+    let text = fs::read_to_string(format!("/proc/{}/{file}", child.id())).expect("/proc");
     text.split_once(key)
         .and_then(|(_, rest)| rest.split_whitespace().next()?.parse().ok())
         .expect(key)
 }
 
 fn drain(wrapper: &Wrapper, jobs: usize) -> Drain {
-    let holder: Child = holder(wrapper);
-    let started: Instant = Instant::now();
+    let holder = holder(wrapper);
+    let started = Instant::now();
     let waiters: Vec<Child> =
         (0..jobs).map(|_| job(wrapper, &["/bin/true"]).spawn().expect("spawn")).collect();
     let blocked = |waiter: &Child| {
@@ -167,28 +164,27 @@ fn drain(wrapper: &Wrapper, jobs: usize) -> Drain {
             sleep(Duration::from_millis(1));
         }
     }
-    let microseconds_to_queue: f64 = started.elapsed().as_secs_f64() * 1e6 / jobs as f64;
+    let microseconds_to_queue = started.elapsed().as_secs_f64() * 1e6 / jobs as f64;
     let running_ns =
         || waiters.iter().map(|waiter| from_proc(waiter, "schedstat", "")).sum::<f64>();
-    let (began, before): (Instant, f64) = (Instant::now(), running_ns());
+    let (began, before) = (Instant::now(), running_ns());
     sleep(Duration::from_secs(8));
-    let waited: Duration = began.elapsed();
-    let percent_of_a_core: f64 = 100.0 * (running_ns() - before) / waited.as_nanos() as f64;
-    let kib_per_job: f64 = from_proc(&waiters[jobs / 2], "smaps_rollup", "Pss:");
+    let waited = began.elapsed();
+    let percent_of_a_core = 100.0 * (running_ns() - before) / waited.as_nanos() as f64;
+    let kib_per_job = from_proc(&waiters[jobs / 2], "smaps_rollup", "Pss:");
 
-    let released: Instant = Instant::now();
+    let released = Instant::now();
     finish(holder);
     waiters.into_iter().for_each(finish);
-    let microseconds_per_job: f64 = released.elapsed().as_secs_f64() * 1e6 / jobs as f64;
+    let microseconds_per_job = released.elapsed().as_secs_f64() * 1e6 / jobs as f64;
     Drain { microseconds_to_queue, microseconds_per_job, percent_of_a_core, kib_per_job }
 }
 
 pub fn queue(setting: &Setting) {
-    let mut data: String = String::new();
+    let mut data = String::new();
     table("Jobs queue behind a holder for eight seconds, and then all run `/bin/true`:", &COLUMNS);
     for (jobs, rounds) in [(10, 3), (100, 3), (1000, 5), (3000, 3), (10_000, 3)] {
-        let drains: Vec<Vec<Drain>> =
-            interleave(&wrappers(setting), rounds, |wrapper| drain(wrapper, jobs));
+        let drains = interleave(&wrappers(setting), rounds, |wrapper| drain(wrapper, jobs));
         let [ours, theirs] = compare(&format!("draining {jobs}, µs a job"), &drains, |drain| {
             drain.microseconds_per_job
         });
@@ -209,7 +205,7 @@ pub fn queue(setting: &Setting) {
 }
 
 pub fn size(setting: &Setting) {
-    let path: PathBuf = setting.scratch.path().join("size");
+    let path = setting.scratch.path().join("size");
     let _members: Vec<anonlock::Lock> =
         (0..16).map(|_| anonlock::Lock::open(&path).expect("open")).collect();
     table("Size:", &["", "KiB"]);

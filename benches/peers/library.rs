@@ -2,7 +2,6 @@
 
 use std::fmt::Write as _;
 use std::io::{PipeReader, Read};
-use std::path::PathBuf;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::{Duration, Instant};
@@ -62,7 +61,7 @@ struct Worker<'a> {
 impl Workload for Worker<'_> {
     #[inline(never)]
     fn run(mut self, mut lock: impl Exclusive) {
-        let (board, work): (&Board, Work) = (self.board, self.work);
+        let (board, work) = (self.board, self.work);
         board.ready.fetch_add(1, Relaxed);
         assert_eq!(self.start.read(&mut [0]).expect("read"), 0);
         let count = || board.counter.0.store(board.counter.0.load(Relaxed) + 1, Relaxed);
@@ -73,16 +72,16 @@ impl Workload for Worker<'_> {
             turns += 1;
         }
         while !board.stop.0.load(Relaxed) {
-            let asked: Instant = Instant::now();
+            let asked = Instant::now();
             lock.with(|| {
-                let entered: Instant = Instant::now();
+                let entered = Instant::now();
                 worst = worst.max(entered - asked);
                 count();
                 while entered.elapsed() < work.inside {}
             });
             turns += 1;
             if !work.outside.is_zero() {
-                let left: Instant = Instant::now();
+                let left = Instant::now();
                 while left.elapsed() < work.outside {}
             }
         }
@@ -93,18 +92,17 @@ impl Workload for Worker<'_> {
 
 fn trial(setting: &Setting, rival: Rival, work: Work) -> Trial {
     let shared = |name: &str, bytes: usize| -> MmapRaw {
-        let file: std::fs::File = tempfile::tempfile_in(&setting.scratch).expect(name);
+        let file = tempfile::tempfile_in(&setting.scratch).expect(name);
         file.set_len(bytes as u64).and_then(|()| MmapOptions::new().map_raw(&file)).expect(name)
     };
-    let memory: [MmapRaw; 2] =
-        [shared("board", size_of::<Board>()), shared("peers", size_of::<Peers>())];
+    let memory = [shared("board", size_of::<Board>()), shared("peers", size_of::<Peers>())];
     let peers: *mut Peers = memory[1].as_mut_ptr().cast();
     // SAFETY: both mappings are new, zeroed and large enough, and a board is all atomics.
     let board: &Board = unsafe {
         Peers::initialise(peers);
         &*memory[0].as_ptr().cast()
     };
-    let path: PathBuf = setting.scratch.path().join("library");
+    let path = setting.scratch.path().join("library");
     let (start, go) = std::io::pipe().expect("pipe");
     let mut workers: Vec<Pid> = Vec::new();
     for index in 0..work.processes {
@@ -122,12 +120,11 @@ fn trial(setting: &Setting, rival: Rival, work: Work) -> Trial {
     while board.ready.load(Relaxed) < work.processes as u64 {
         std::thread::sleep(Duration::from_millis(1));
     }
-    let began: Instant = Instant::now();
+    let began = Instant::now();
     drop(go);
     std::thread::sleep(work.lasts);
     board.stop.0.store(true, Relaxed);
-    let (counted, seconds): (u64, f64) =
-        (board.counter.0.load(Relaxed), began.elapsed().as_secs_f64());
+    let (counted, seconds) = (board.counter.0.load(Relaxed), began.elapsed().as_secs_f64());
     for worker in workers {
         assert_eq!(waitpid(worker, None), Ok(WaitStatus::Exited(worker, 0)));
     }
@@ -146,12 +143,12 @@ fn trial(setting: &Setting, rival: Rival, work: Work) -> Trial {
 }
 
 fn nanoseconds(setting: &Setting, rivals: &[Rival]) -> Vec<Spread> {
-    let trials: Vec<Vec<Trial>> = interleave(rivals, 21, |&rival| trial(setting, rival, ALONE));
+    let trials = interleave(rivals, 21, |&rival| trial(setting, rival, ALONE));
     trials.iter().map(|trials| Spread::of(trials, |trial| 1e9 / trial.per_second)).collect()
 }
 
 pub fn uncontended(setting: &Setting) {
-    let rivals: [Rival; 8] = [
+    let rivals = [
         Rival::RobustMutex,
         RMW,
         RW,
@@ -161,7 +158,7 @@ pub fn uncontended(setting: &Setting) {
         Rival::MajorityAlone,
         Rival::MajoritySeatAndFence,
     ];
-    let times: Vec<Spread> = nanoseconds(setting, &rivals);
+    let times = nanoseconds(setting, &rivals);
     table("One uncontended lock and unlock:", &["lock", "ns", "× robust mutex"]);
     for (rival, time) in rivals.iter().zip(&times) {
         row(&[&rival.name(), time, &time.ratio(times[0])]);
@@ -169,15 +166,14 @@ pub fn uncontended(setting: &Setting) {
 }
 
 pub fn contended(setting: &Setting) {
-    let rivals: [Rival; 7] =
-        [Rival::RobustMutex, RMW, RW, FIFO, Rival::Semaphore, Rival::Flock, Rival::Fcntl];
-    let sections: [(&str, Duration, Duration); 4] = [
+    let rivals = [Rival::RobustMutex, RMW, RW, FIFO, Rival::Semaphore, Rival::Flock, Rival::Fcntl];
+    let sections = [
         ("tiny", Duration::ZERO, Duration::ZERO),
         ("1 µs", MICROSECOND, Duration::ZERO),
         ("100 µs", 100 * MICROSECOND, Duration::ZERO),
         ("1 µs, 2 µs outside", MICROSECOND, 2 * MICROSECOND),
     ];
-    let mut others: String = String::new();
+    let mut others = String::new();
     table(
         "Contended, for one second:",
         &[
@@ -193,14 +189,13 @@ pub fn contended(setting: &Setting) {
     );
     for (name, inside, outside) in sections {
         for processes in [2, 8, 64] {
-            let work: Work = Work { processes, inside, outside, lasts: Duration::from_secs(1) };
-            let trials: Vec<Vec<Trial>> =
-                interleave(&rivals, 5, |&rival| trial(setting, rival, work));
+            let work = Work { processes, inside, outside, lasts: Duration::from_secs(1) };
+            let trials = interleave(&rivals, 5, |&rival| trial(setting, rival, work));
             let rate = |rival: usize| Spread::of(&trials[rival], |trial| trial.per_second / 1e6);
             let jain = |rival: usize| Spread::of(&trials[rival], |trial| trial.jain);
-            let [ours, theirs]: [f64; 2] =
+            let [ours, theirs] =
                 [1, 0].map(|rival| Spread::of(&trials[rival], |trial| trial.worst_wait_ms).median);
-            let worst: String =
+            let worst =
                 if inside.is_zero() { String::new() } else { format!("{ours:.1} / {theirs:.1}") };
             row(&[
                 &name,
@@ -227,14 +222,14 @@ pub fn contended(setting: &Setting) {
 }
 
 pub fn registers(setting: &Setting) {
-    let mut data: String = String::new();
+    let mut data = String::new();
     table(
         "Uncontended, as m grows:",
         &["m", "`rmw`, ns", "× robust mutex", "`rw`, ns", "× robust mutex"],
     );
     for m in [5, 7, 13, 25, 67, 127, 253] {
         let with = |algorithm: Algorithm| Rival::Anonlock(algorithm, Order::Barge, Some(m));
-        let times: Vec<Spread> =
+        let times =
             nanoseconds(setting, &[Rival::RobustMutex, with(Algorithm::Rmw), with(Algorithm::Rw)]);
         row(&[&m, &times[1], &times[1].ratio(times[0]), &times[2], &times[2].ratio(times[0])]);
         let _ = writeln!(data, "{m} {} {} {}", times[1].median, times[2].median, times[0].median);

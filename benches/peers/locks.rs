@@ -45,7 +45,7 @@ pub trait Exclusive {
 impl Exclusive for Lock {
     #[inline(always)]
     fn with(&mut self, critical_section: impl FnOnce()) {
-        let _guard: anonlock::Guard = self.lock().expect("lock");
+        let _guard = self.lock().expect("lock");
         critical_section();
     }
 }
@@ -114,7 +114,7 @@ impl Rival {
         unsafe {
             match self {
                 Self::Anonlock(algorithm, order, registers) => {
-                    let mut options: Options = Options::new();
+                    let mut options = Options::new();
                     registers.map(|registers| options.registers(registers));
                     workload
                         .run(options.algorithm(algorithm).order(order).open(path).expect("open"));
@@ -138,12 +138,12 @@ impl Rival {
                     workload.run(Bare(taken, Some(fence)));
                 }
                 Self::Flock => {
-                    let file: File = open();
+                    let file = open();
                     let call = |operation: libc::c_int| libc::flock(file.as_raw_fd(), operation);
                     workload.run((|| call(libc::LOCK_EX), || call(libc::LOCK_UN)));
                 }
                 Self::Fcntl => {
-                    let file: File = open();
+                    let file = open();
                     let call = |kind: libc::c_int| {
                         let request: libc::flock =
                             libc::flock { l_type: kind as libc::c_short, ..std::mem::zeroed() };

@@ -35,9 +35,8 @@ fn main() {
     let [binary, plots, chosen @ ..] = &arguments[..] else {
         return println!("Run the benchmarks with scripts/bench.");
     };
-    let scratch: tempfile::TempDir =
-        tempfile::tempdir_in(Path::new("/dev/shm")).expect("a directory in /dev/shm");
-    let setting: Setting = Setting { binary: binary.into(), plots: plots.into(), scratch };
+    let scratch = tempfile::tempdir_in(Path::new("/dev/shm")).expect("a directory in /dev/shm");
+    let setting = Setting { binary: binary.into(), plots: plots.into(), scratch };
     let names: Vec<&str> = PARTS.iter().map(|part| part.0).collect();
     assert!(chosen.iter().all(|name| names.contains(&name.as_str())), "the parts are {names:?}");
     for (name, run) in PARTS {

@@ -41,7 +41,7 @@ impl Spread {
 impl fmt::Display for Spread {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         // Three significant digits.
-        let digits: usize = (2.0 - self.median.log10().floor()).clamp(0.0, 4.0) as usize;
+        let digits = (2.0 - self.median.log10().floor()).clamp(0.0, 4.0) as usize;
         write!(f, "{:.digits$} ({:.digits$}–{:.digits$})", self.median, self.least, self.most)
     }
 }

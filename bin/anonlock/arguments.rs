@@ -72,7 +72,7 @@ pub fn shape() -> [Arg; 4] {
 
 /// What the options of [`shape`] ask for.
 pub fn options(matches: &ArgMatches) -> Options {
-    let mut options: Options = Options::new();
+    let mut options = Options::new();
     if let Some(name) = matches.get_one::<String>("algorithm") {
         options.algorithm(if name == "rw" { Algorithm::Rw } else { Algorithm::Rmw });
     }

@@ -14,7 +14,7 @@ Examples:
 
 pub fn definition() -> Command {
     Command::new("completions").about("Print a completion script for a shell").defer(|command| {
-        let shell: Arg = Arg::new("shell").value_name("SHELL").help("The shell").required(true);
+        let shell = Arg::new("shell").value_name("SHELL").help("The shell").required(true);
         command.after_help(EXAMPLES).arg(shell.value_parser(value_parser!(Shell)))
     })
 }

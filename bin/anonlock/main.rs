@@ -18,7 +18,7 @@ mod time;
 use std::ffi::{CStr, OsStr, c_char, c_int};
 use std::os::unix::ffi::OsStrExt;
 
-use clap::{ArgMatches, Command};
+use clap::Command;
 
 use failure::{Exit, USAGE};
 
@@ -46,7 +46,7 @@ fn definition() -> Command {
 }
 
 fn dispatch(words: &[&OsStr]) -> Exit {
-    let matches: ArgMatches = match definition().try_get_matches_from(words) {
+    let matches = match definition().try_get_matches_from(words) {
         Ok(matches) => matches,
         Err(error) => {
             output::survive_closed_pipe();
@@ -70,6 +70,6 @@ extern "C" fn main(argc: c_int, argv: *const *const c_char) -> c_int {
     // SAFETY: the C runtime passes `argc` strings that last as long as the process.
     let word = |index: c_int| unsafe { CStr::from_ptr(*argv.add(index as usize)) }.to_bytes();
     let words: Vec<&OsStr> = (0..argc).map(word).map(OsStr::from_bytes).collect();
-    let status: u8 = dispatch(&words).unwrap_or_else(|failure| failure.report());
+    let status = dispatch(&words).unwrap_or_else(|failure| failure.report());
     std::process::exit(status.into())
 }

@@ -56,11 +56,11 @@ pub fn main(anonlock: Command) -> Exit {
 }
 
 fn page(anonlock: Command) -> io::Result<Vec<u8>> {
-    let mut anonlock: Command = anonlock.disable_help_subcommand(true).long_about(DESCRIPTION);
+    let mut anonlock = anonlock.disable_help_subcommand(true).long_about(DESCRIPTION);
     // This fills in the deferred subcommands.
     anonlock.build();
     let mut page: Vec<u8> = Vec::new();
-    let man: Man = Man::new(anonlock.clone());
+    let man = Man::new(anonlock.clone());
     man.render_title(&mut page)?;
     man.render_name_section(&mut page)?;
     man.render_synopsis_section(&mut page)?;
@@ -81,11 +81,11 @@ fn page(anonlock: Command) -> io::Result<Vec<u8>> {
 
 /// What would be the sections of a subcommand's own page become subsections.
 fn section(subcommand: &Command, page: &mut Vec<u8>) -> io::Result<()> {
-    let title: String = format!("ANONLOCK {}", subcommand.get_name().to_uppercase());
-    let about: String = format!("{}.", subcommand.get_about().unwrap_or_default());
+    let title = format!("ANONLOCK {}", subcommand.get_name().to_uppercase());
+    let about = format!("{}.", subcommand.get_about().unwrap_or_default());
     Roff::new().control("SH", [title.as_str()]).text([roman(about)]).to_writer(page)?;
     after_help(subcommand).to_writer(page)?;
-    let man: Man = Man::new(subcommand.clone());
+    let man = Man::new(subcommand.clone());
     let mut body: Vec<u8> = Vec::new();
     man.render_synopsis_section(&mut body)?;
     man.render_options_section(&mut body)?;
@@ -95,14 +95,14 @@ fn section(subcommand: &Command, page: &mut Vec<u8>) -> io::Result<()> {
 
 /// The notes and examples of `--help`, with their lines as they are.
 fn after_help(command: &Command) -> Roff {
-    let text: String = command.get_after_help().unwrap_or_default().to_string();
-    let mut roff: Roff = Roff::new();
+    let text = command.get_after_help().unwrap_or_default().to_string();
+    let mut roff = Roff::new();
     roff.control("PP", []).control("nf", []).text([roman(text)]).control("fi", []);
     roff
 }
 
 fn glossary(title: &str, entries: &[(impl ToString, &str)]) -> Roff {
-    let mut roff: Roff = Roff::new();
+    let mut roff = Roff::new();
     roff.control("SH", [title]);
     for (term, meaning) in entries {
         roff.control("TP", []).text([bold(term.to_string())]).text([roman(*meaning)]);

@@ -1,6 +1,6 @@
 //! Standard output, for every subcommand but `run`.
 
-use std::io::{self, ErrorKind, StdoutLock, Write};
+use std::io::{self, ErrorKind, Write};
 
 use nix::sys::signal::{SigHandler, Signal, signal};
 
@@ -15,7 +15,7 @@ pub fn survive_closed_pipe() {
 /// Returns whether anybody still reads.
 pub fn print(text: impl AsRef<[u8]>) -> Result<bool, Failure> {
     survive_closed_pipe();
-    let mut stdout: StdoutLock = io::stdout().lock();
+    let mut stdout = io::stdout().lock();
     match stdout.write_all(text.as_ref()).and_then(|()| stdout.flush()) {
         Ok(()) => Ok(true),
         Err(error) if error.kind() == ErrorKind::BrokenPipe => Ok(false),

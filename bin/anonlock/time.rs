@@ -28,8 +28,8 @@ pub fn format(duration: Duration) -> String {
 
 /// The local time of day at that long ago.
 pub fn of_day(ago: Duration) -> String {
-    let now: Duration = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
-    let then: i64 = now.saturating_sub(ago).as_secs() as i64;
+    let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
+    let then = now.saturating_sub(ago).as_secs() as i64;
     // SAFETY: zeros are a valid `tm`, and both pointers are to our own variables.
     let local: libc::tm = unsafe {
         let mut local: libc::tm = std::mem::zeroed();

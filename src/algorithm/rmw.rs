@@ -17,7 +17,7 @@ pub fn round<R: CompareAndSwap>(
     resigned: &mut bool,
     view: &mut [Option<R::Id>],
 ) -> Round {
-    let m: usize = registers.size();
+    let m = registers.size();
 
     // Lines 8 to 10, for a process that resigned in an earlier round.
     if *resigned {
@@ -32,7 +32,7 @@ pub fn round<R: CompareAndSwap>(
 
     // Line 2. Departure: a process that has won a majority enters at once. Nobody else can clear
     // those registers, so lines 3 to 12 could only confirm it.
-    let mut won: usize = 0;
+    let mut won = 0;
     for x in 0..m {
         if registers.compare_and_swap(x, None, Some(me)) {
             won += 1;
@@ -49,7 +49,7 @@ pub fn round<R: CompareAndSwap>(
     }
 
     // Lines 4 to 7.
-    let owned: usize = count(view, me);
+    let owned = count(view, me);
     if owned < most_present(view) {
         give_up(registers, me, resigned);
         return Round::Waiting;

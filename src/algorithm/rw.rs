@@ -5,13 +5,13 @@ use super::{Round, Snapshot, count, withdraw};
 /// One trip through lines 3 to 11. Nothing is carried from one round to the next.
 #[inline(always)]
 pub fn round<R: Snapshot>(registers: &mut R, me: R::Id) -> Round {
-    let m: usize = registers.size();
+    let m = registers.size();
 
     // Line 4. A snapshot that was disturbed is taken again in the next round.
     let Some(view) = registers.snapshot() else {
         return Round::Competing;
     };
-    let owned: usize = count(view, me);
+    let owned = count(view, me);
     if owned == 0 && view.iter().any(Option::is_some) {
         return Round::Waiting;
     }

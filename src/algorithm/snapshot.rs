@@ -50,7 +50,7 @@ impl<W: Words> Registers for DoubleScan<'_, W> {
     /// between the scans, and look untouched.
     #[inline(always)]
     fn write(&mut self, x: usize, value: Option<W::Id>) {
-        let sequence: u64 = self.words.next_sequence();
+        let sequence = self.words.next_sequence();
         self.words.store(x, W::pack(value, self.writer, sequence));
     }
 }
@@ -58,9 +58,9 @@ impl<W: Words> Registers for DoubleScan<'_, W> {
 impl<W: Words> Snapshot for DoubleScan<'_, W> {
     #[inline(always)]
     fn snapshot(&mut self) -> Option<&[Option<W::Id>]> {
-        let m: usize = self.words.size();
-        let scan: &mut [W::Word] = &mut self.scan[..m];
-        let view: &mut [Option<W::Id>] = &mut self.view[..m];
+        let m = self.words.size();
+        let scan = &mut self.scan[..m];
+        let view = &mut self.view[..m];
         for (x, word) in scan.iter_mut().enumerate() {
             *word = self.words.load(x);
         }

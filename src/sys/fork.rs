@@ -71,8 +71,8 @@ impl Unshared {
     /// Runs `open` with other threads' forks held off, so that none copies an unlisted descriptor.
     pub fn open(floor: RawFd, open: impl FnOnce() -> io::Result<File>) -> io::Result<Self> {
         install_handlers()?;
-        let mut listed: Registry = registry();
-        let file: File = above_stdio(open()?, floor)?;
+        let mut listed = registry();
+        let file = above_stdio(open()?, floor)?;
         listed.push(file.as_raw_fd());
         Ok(Self { file: ManuallyDrop::new(file), generation: GENERATION.load(Relaxed) })
     }
@@ -96,7 +96,7 @@ impl Drop for Unshared {
         }
         // Closing is not enough: a spawned process may share the description.
         range_lock::release(&self.file, range_lock::EVERYTHING);
-        let mut listed: Registry = registry();
+        let mut listed = registry();
         listed.retain(|&descriptor| descriptor != self.file.as_raw_fd());
         // SAFETY: the file is not used again.
         unsafe { ManuallyDrop::drop(&mut self.file) };

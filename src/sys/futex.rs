@@ -6,13 +6,13 @@ use super::Word;
 
 /// A futex is 32 bits wide: the low half of the word.
 fn low_half(word: &Word) -> *mut u32 {
-    let index: usize = usize::from(cfg!(target_endian = "big"));
+    let index = usize::from(cfg!(target_endian = "big"));
     word.as_ptr().cast::<u32>().wrapping_add(index)
 }
 
 /// Sleeps while `word` holds `expected`, until a wake, a signal or the timeout.
 pub fn wait(word: &Word, expected: u64, timeout: Duration) {
-    let timeout: libc::timespec = *nix::sys::time::TimeSpec::from(timeout).as_ref();
+    let timeout = *nix::sys::time::TimeSpec::from(timeout).as_ref();
     // SAFETY: the kernel only reads the word and the timeout, and both outlive the call.
     unsafe {
         libc::syscall(

@@ -6,7 +6,7 @@ use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
-use memmap2::{MmapMut, MmapOptions, MmapRaw};
+use memmap2::{MmapOptions, MmapRaw};
 
 use super::Word;
 
@@ -19,15 +19,15 @@ pub struct Mapping {
 
 impl Mapping {
     pub fn shared(file: &Arc<File>, bytes: usize) -> io::Result<Self> {
-        let memory: MmapRaw = MmapOptions::new().len(bytes).map_raw(&**file)?;
-        let file: Arc<File> = Arc::clone(file);
+        let memory = MmapOptions::new().len(bytes).map_raw(&**file)?;
+        let file = Arc::clone(file);
         Ok(Self { memory, file })
     }
 
     /// A private copy of `parts` of the file, with zeros elsewhere. It needs only read access, and
     /// nothing that happens to the file can fault it.
     pub fn copy(file: &Arc<File>, bytes: usize, parts: &[Range<usize>]) -> io::Result<Self> {
-        let mut memory: MmapMut = MmapOptions::new().len(bytes).no_reserve_swap().map_anon()?;
+        let mut memory = MmapOptions::new().len(bytes).no_reserve_swap().map_anon()?;
         for mut part in parts.iter().cloned() {
             while !part.is_empty() {
                 match file.read_at(&mut memory[part.clone()], part.start as u64)? {
@@ -36,7 +36,7 @@ impl Mapping {
                 }
             }
         }
-        let (memory, file): (MmapRaw, Arc<File>) = (memory.into(), Arc::clone(file));
+        let (memory, file) = (memory.into(), Arc::clone(file));
         Ok(Self { memory, file })
     }
 

@@ -18,7 +18,7 @@ pub type Word = std::sync::atomic::AtomicU64;
 pub fn fill_random(mut bytes: &mut [u8]) -> io::Result<()> {
     while !bytes.is_empty() {
         // SAFETY: the pointer and the length describe `bytes`, which we may write.
-        let filled: isize = unsafe { libc::getrandom(bytes.as_mut_ptr().cast(), bytes.len(), 0) };
+        let filled = unsafe { libc::getrandom(bytes.as_mut_ptr().cast(), bytes.len(), 0) };
         match nix::Error::result(filled) {
             Ok(filled) => bytes = &mut bytes[filled as usize..],
             Err(nix::Error::EINTR) => {}
@@ -50,7 +50,7 @@ pub fn above_stdio(mut file: File, floor: RawFd) -> io::Result<File> {
 }
 
 fn duplicate(file: &File, floor: RawFd) -> io::Result<File> {
-    let copy: RawFd = nix::fcntl::fcntl(file, nix::fcntl::F_DUPFD_CLOEXEC(floor))?;
+    let copy = nix::fcntl::fcntl(file, nix::fcntl::F_DUPFD_CLOEXEC(floor))?;
     // SAFETY: the kernel has just made this descriptor, so nothing else owns it.
     Ok(unsafe { File::from_raw_fd(copy) })
 }

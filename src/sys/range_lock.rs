@@ -51,8 +51,8 @@ pub fn find(file: &File, range: Range<i64>) -> io::Result<Option<i64>> {
     if range.is_empty() {
         return Ok(None);
     }
-    let mut found: libc::flock = request(libc::F_WRLCK, range);
+    let mut found = request(libc::F_WRLCK, range);
     fcntl(file, F_OFD_GETLK(&mut found))?;
-    let length: i64 = if found.l_len == 0 { i64::MAX } else { found.l_len };
+    let length = if found.l_len == 0 { i64::MAX } else { found.l_len };
     Ok((found.l_type != libc::F_UNLCK as libc::c_short).then_some(length))
 }

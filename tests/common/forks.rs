@@ -5,7 +5,6 @@
 use std::io::{Read, Write};
 use std::os::unix::net::UnixStream;
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::path::PathBuf;
 use std::time::Duration;
 
 use nix::sys::signal::{Signal, kill};
@@ -21,7 +20,7 @@ pub fn alone(test: impl FnOnce(&Scene)) {
         return test(&Scene::new());
     }
     let (scene, thread) = (Scene::new(), std::thread::current());
-    let program: PathBuf = std::env::current_exe().unwrap();
+    let program = std::env::current_exe().unwrap();
     let mut command = scene.program(program.to_str().unwrap());
     command.args(["--exact", thread.name().unwrap(), "--include-ignored", "--nocapture"]);
     let output = command.env("TEST_IS_ALONE", "1").output().unwrap();

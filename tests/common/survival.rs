@@ -8,7 +8,7 @@ use anonlock::{ErrorKind, Lock, State};
 /// Where the data lies, worked out as `docs/format.md` says.
 fn data(file: &[u8]) -> std::ops::Range<usize> {
     let field = |offset: usize| u32::from_le_bytes(file.as_chunks().0[offset / 4]) as usize;
-    let start: usize = (8 * (15 + field(16) + field(20))).next_multiple_of(field(28).max(64));
+    let start = (8 * (15 + field(16) + field(20))).next_multiple_of(field(28).max(64));
     start..start + field(24)
 }
 
@@ -22,7 +22,7 @@ pub fn recovers(path: &Path, bytes: &[u8]) -> bool {
     }
     assert!(fs::read(path).unwrap() == bytes, "inspect changed the file");
 
-    let mut first: Lock = match Lock::open(path) {
+    let mut first = match Lock::open(path) {
         Ok(lock) => lock,
         Err(error) => {
             use ErrorKind::{Damaged, NewerFormat, NotALock};
@@ -31,16 +31,16 @@ pub fn recovers(path: &Path, bytes: &[u8]) -> bool {
             return false;
         }
     };
-    let mut second: Lock = first.try_clone().unwrap();
-    let guard: anonlock::Guard = first.try_lock().unwrap().expect("an idle file is free");
+    let mut second = first.try_clone().unwrap();
+    let guard = first.try_lock().unwrap().expect("an idle file is free");
     assert!(second.try_lock_shared().unwrap().is_none());
     drop(guard);
     assert_eq!(first.try_lock_slot(1).unwrap().unwrap().slot(), Some(0));
     assert!(!second.try_lock().unwrap().unwrap().owner_died());
     assert_eq!(anonlock::inspect(path).unwrap().members.len(), 2);
 
-    let after: Vec<u8> = fs::read(path).unwrap();
-    let kept: bool = data(&after).all(|at| after[at] == bytes.get(at).copied().unwrap_or(0));
+    let after = fs::read(path).unwrap();
+    let kept = data(&after).all(|at| after[at] == bytes.get(at).copied().unwrap_or(0));
     assert!(kept, "recovery changed the data");
     true
 }

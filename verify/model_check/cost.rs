@@ -4,7 +4,7 @@ use std::mem::take;
 
 use crate::algorithm::snapshot::DoubleScan;
 use crate::algorithm::{Round, rmw, rw, withdraw};
-use crate::memory::{BLANK, Counts, Memory, Word};
+use crate::memory::{BLANK, Counts, Memory};
 use crate::process::Algorithm;
 
 #[derive(Debug, PartialEq, Eq)]
@@ -18,15 +18,15 @@ pub struct Cost {
 /// Algorithm 1 runs on the shipped double scan here, so each load of a snapshot counts.
 pub fn measure(algorithm: Algorithm, m: usize) -> Cost {
     const ME: u8 = 0;
-    let mut words: Vec<Word> = vec![BLANK; m];
-    let mut registers: DoubleScan<Memory> = DoubleScan {
+    let mut words = vec![BLANK; m];
+    let mut registers = DoubleScan {
         words: Memory::new(&mut words, 0),
         writer: ME,
         scan: &mut vec![BLANK; m],
         view: &mut vec![None; m],
     };
-    let mut resigned: bool = false;
-    let entered: bool = (0..=2 * m).any(|_| {
+    let mut resigned = false;
+    let entered = (0..=2 * m).any(|_| {
         Round::Entered
             == match algorithm {
                 Algorithm::Rw => rw::round(&mut registers, ME),
@@ -36,13 +36,13 @@ pub fn measure(algorithm: Algorithm, m: usize) -> Cost {
             }
     });
     assert!(entered, "a process that is alone did not enter");
-    let owned: usize = registers.words.owned(ME);
-    let lock: Counts = take(&mut registers.words.counts);
+    let owned = registers.words.owned(ME);
+    let lock = take(&mut registers.words.counts);
     match algorithm {
         Algorithm::Rw => withdraw(&mut registers, ME),
         Algorithm::Rmw => withdraw(&mut registers.words, ME),
     }
-    let unlock: Counts = registers.words.counts;
+    let unlock = registers.words.counts;
     Cost { owned, lock, unlock }
 }
 

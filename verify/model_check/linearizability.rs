@@ -45,7 +45,7 @@ pub fn check(writers: u8, m: usize, writes: usize) -> Result<Tally, String> {
     };
     let options: Vec<Write> =
         iproduct!(1..2 * m, 0..writers, 0..m, [false, true]).map(write).collect();
-    let mut tally: Tally = Tally::default();
+    let mut tally = Tally::default();
     // An owner that is not a writer stands for a register that was never written.
     for owners in repeat_n(0..=writers, m).multi_cartesian_product() {
         let owned = (0..m).filter(|&x| owners[x] < writers);
@@ -64,7 +64,7 @@ fn extend(
     tally: &mut Tally,
 ) -> Result<(), String> {
     run(m, script, tally)?;
-    let now: usize = script.last().map_or(0, |write| write.after_loads);
+    let now = script.last().map_or(0, |write| write.after_loads);
     for &write in options.iter().filter(|w| more > 0 && w.after_loads >= now) {
         script.push(write);
         extend(m, script, options, more - 1, tally)?;
@@ -75,7 +75,7 @@ fn extend(
 
 fn run(m: usize, script: &[Write], tally: &mut Tally) -> Result<(), String> {
     let mut history: Vec<Option<u8>> = Vec::with_capacity(m * (script.len() + 1));
-    let mut scanner: DoubleScan<Contended> = DoubleScan {
+    let mut scanner = DoubleScan {
         words: Contended {
             words: &mut vec![BLANK; m],
             script,
@@ -91,7 +91,7 @@ fn run(m: usize, script: &[Write], tally: &mut Tally) -> Result<(), String> {
         Some(view) if history.chunks(m).contains(&view[..]) => tally.returned += 1,
         None if script.iter().any(|write| write.after_loads > 0) => tally.disturbed += 1,
         wrong => {
-            let writes: String = script.iter().map(|write| format!("{write:?}")).join("\n");
+            let writes = script.iter().map(|write| format!("{write:?}")).join("\n");
             return Err(format!("{writes}\nThe snapshot returned {wrong:?}."));
         }
     }
@@ -120,7 +120,7 @@ impl Words for Contended<'_> {
         while let Some(write) = self.script.get(self.done).filter(|w| w.after_loads == self.loads) {
             // Each writer counts for itself, so different writers use the same numbers.
             let earlier = self.script[..self.done].iter().filter(|w| w.writer == write.writer);
-            let mut writer: DoubleScan<Memory> = DoubleScan {
+            let mut writer = DoubleScan {
                 words: Memory::new(self.words, earlier.count() as u64),
                 writer: write.writer,
                 scan: &mut [],

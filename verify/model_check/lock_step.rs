@@ -8,8 +8,8 @@ use crate::world::{Order, World};
 /// The paper's permutations: the registers lie on a ring, and the processes start evenly spaced
 /// and walk the same way. Outside M(n), the spacing is that of the fewest processes that can tie.
 pub fn ring(model: &Model) -> Vec<Order> {
-    let (n, m): (usize, usize) = (model.n, model.m);
-    let spaced: usize = tie(n, m).unwrap_or(n);
+    let (n, m) = (model.n, model.m);
+    let spaced = tie(n, m).unwrap_or(n);
     let order = |p: usize| (0..m).map(|x| ((x + p * m / spaced) % m) as u8).collect();
     (0..n).map(order).collect()
 }
@@ -24,12 +24,12 @@ pub fn run(
     mut observe: impl FnMut(&World, usize, Move),
 ) -> Option<usize> {
     // Brent's method: compare with a state that is saved at every power of two.
-    let (mut saved, mut moves): (World, usize) = (world.clone(), 0);
+    let (mut saved, mut moves) = (world.clone(), 0);
     let mut sweeps: usize = 0;
     loop {
         for p in 0..model.n {
             if p < eager || !matches!(world.processes[p].phase, Phase::Vacant | Phase::Outside) {
-                let action: Move = world.onward(p);
+                let action = world.onward(p);
                 world.advance(model, p, action);
                 observe(world, p, action);
                 moves += 1;
@@ -59,9 +59,9 @@ pub enum Outcome {
 
 /// Runs the ring in lock step: all n processes if m is in M(n), otherwise those that can tie.
 pub fn on_the_ring(model: &Model) -> Outcome {
-    let (n, m): (usize, usize) = (tie(model.n, model.m).unwrap_or(model.n), model.m);
-    let model: &Model = &Model { n, ..*model };
-    let mut symmetric: bool = true;
+    let (n, m) = (tie(model.n, model.m).unwrap_or(model.n), model.m);
+    let model = &Model { n, ..*model };
+    let mut symmetric = true;
     let observe = |world: &World, p: usize, _: Move| {
         let turned =
             |r: usize| world.registers[(r + m / n) % m] == rotate(world.registers[r], 1, n);

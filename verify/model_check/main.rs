@@ -33,11 +33,10 @@ use std::ops::RangeInclusive;
 use std::process::ExitCode;
 
 use clap::builder::RangedU64ValueParser;
-use clap::{Arg, ArgMatches, Command, arg};
+use clap::{Arg, Command, arg};
 
 use algorithm::size::in_m;
 use process::{Algorithm, Model};
-use report::Report;
 
 const EXIT_CUT_SHORT: u8 = 3;
 
@@ -70,10 +69,10 @@ fn command() -> Command {
 }
 
 fn main() -> ExitCode {
-    let args: ArgMatches = command().get_matches();
+    let args = command().get_matches();
     let number = |name: &str| args.get_one::<usize>(name).copied();
     let given = |name: &str| number(name).expect("a default");
-    let model: Model = Model {
+    let model = Model {
         algorithm: match args.get_one::<String>("algorithm").map(String::as_str) {
             Some("rw") => Algorithm::Rw,
             _ => Algorithm::Rmw,
@@ -95,15 +94,15 @@ fn main() -> ExitCode {
     }
 
     let Model { n, m, .. } = model;
-    let side: &str = if in_m(n, m) { "in" } else { "not in" };
+    let side = if in_m(n, m) { "in" } else { "not in" };
     eprintln!("{m} is {side} M({n}); checking");
-    let seed: u64 = given("seed") as u64;
-    let report: Report = if number("schedules").is_some() || !state::fits(&model) {
+    let seed = given("seed") as u64;
+    let report = if number("schedules").is_some() || !state::fits(&model) {
         schedules::check(&model, number("schedules").unwrap_or(1000), seed)
     } else {
         // Sample where there are too many permutations. The first process's permutation only names the registers.
-        let permutations: usize = (1..=m).product::<usize>().pow(n as u32 - 1);
-        let samples: Option<usize> = number("samples").or((permutations > 200).then_some(2));
+        let permutations = (1..=m).product::<usize>().pow(n as u32 - 1);
+        let samples = number("samples").or((permutations > 200).then_some(2));
         search::check(&model, samples, seed, given("max-states"))
     };
     if let Some(trace) = report.counterexample() {
@@ -118,7 +117,7 @@ fn main() -> ExitCode {
 }
 
 fn show_ring(model: &Model) -> ExitCode {
-    let (line, code): (&str, ExitCode) = match lock_step::on_the_ring(model) {
+    let (line, code) = match lock_step::on_the_ring(model) {
         lock_step::Outcome::Winner => ("a process enters", ExitCode::SUCCESS),
         lock_step::Outcome::Symmetric => ("symmetry is never broken", ExitCode::FAILURE),
         lock_step::Outcome::Stuck => ("symmetry breaks, yet nobody enters", ExitCode::FAILURE),

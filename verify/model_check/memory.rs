@@ -24,7 +24,7 @@ pub struct Memory<'a> {
 
 impl Memory<'_> {
     pub fn new(words: &mut [Word], sequence: u64) -> Memory<'_> {
-        let counts: Counts = Counts::default();
+        let counts = Counts::default();
         Memory { words, sequence, counts }
     }
 
@@ -84,7 +84,7 @@ impl Registers for Memory<'_> {
 impl CompareAndSwap for Memory<'_> {
     fn compare_and_swap(&mut self, x: usize, old: Option<u8>, new: Option<u8>) -> bool {
         self.counts.swaps += 1;
-        let found: bool = self.words[x].0 == old;
+        let found = self.words[x].0 == old;
         if found {
             self.words[x].0 = new;
         }

@@ -66,10 +66,10 @@ impl Process {
 
     /// The moves open to it besides [`Move::Step`].
     pub fn choices(&self, model: &Model) -> Vec<Move> {
-        let running: bool = self.access.is_some();
-        let between_rounds: bool =
+        let running = self.access.is_some();
+        let between_rounds =
             self.between_calls() && matches!(self.phase, Phase::Outside | Phase::Competing);
-        let offers: [(Move, bool); 4] = [
+        let offers = [
             (Move::Attach, !running),
             (Move::Disturbed, self.access == Some(Access::Snapshot)),
             (Move::GiveUp, model.give_ups && between_rounds),
@@ -118,8 +118,8 @@ impl Process {
             Round::Competing => Phase::Competing,
             Round::Waiting => Phase::Outside,
         };
-        let mut resigned: bool = self.resigned;
-        let phase: Phase = replay(model.m, &self.log, |registers| {
+        let mut resigned = self.resigned;
+        let phase = replay(model.m, &self.log, |registers| {
             match (self.phase, model.algorithm) {
                 (Phase::Outside | Phase::Competing, Algorithm::Rw) => {
                     after(rw::round(registers, ME))

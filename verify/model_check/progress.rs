@@ -51,8 +51,8 @@ pub fn fair_cycle(
             .expect("room for the stack");
     });
 
-    let (members, needed): (Vec<NodeIndex>, Vec<Edge>) = nearest?;
-    let start: NodeIndex = members[0];
+    let (members, needed) = nearest?;
+    let start = members[0];
     let mut cycle: Vec<EdgeReference<Edge>> = Vec::new();
     let end = |cycle: &[EdgeReference<Edge>]| cycle.last().map_or(start, EdgeRef::target);
     for edge in needed {
@@ -92,7 +92,7 @@ fn witnesses(
         let edges = members.iter().flat_map(|&s| within(steps, members, s));
         edges.map(|edge| *edge.weight()).find(wanted)
     };
-    let any_step: Edge = find(&|edge| edge.action == Move::Step)?;
+    let any_step = find(&|edge| edge.action == Move::Step)?;
     let mut needed: Vec<Edge> = Vec::new();
     for p in (0..n).filter(|&p| !may_rest(p)) {
         let own = |action: Move| find(&|e| usize::from(e.process) == p && e.action == action);
@@ -117,9 +117,9 @@ fn walk<'a>(
     let mut came_by: FxHashMap<NodeIndex, EdgeReference<Edge>> = FxHashMap::default();
     let mut queue: VecDeque<EdgeReference<Edge>> = within(steps, members, start).collect();
     loop {
-        let edge: EdgeReference<Edge> = queue.pop_front().expect("a strongly connected component");
+        let edge = queue.pop_front().expect("a strongly connected component");
         if wanted(&edge) {
-            let mut path: VecDeque<EdgeReference<Edge>> = VecDeque::from([edge]);
+            let mut path = VecDeque::from([edge]);
             while path[0].source() != start {
                 path.push_front(came_by[&path[0].source()]);
             }

@@ -47,7 +47,7 @@ impl Access {
                 reply(0);
             }
             Access::CompareAndSwap(x, old, new) => {
-                let found: bool = registers[at(x)] == rotate(old, p, n);
+                let found = registers[at(x)] == rotate(old, p, n);
                 if found {
                     registers[at(x)] = rotate(new, p, n);
                 }
@@ -90,14 +90,14 @@ pub fn replay<T>(
     function: impl FnOnce(&mut Replay) -> T,
 ) -> Result<T, Access> {
     let mut registers: Replay = Replay { m, log, view: Vec::new(), unanswered: None };
-    let result: T = function(&mut registers);
+    let result = function(&mut registers);
     assert!(registers.log.is_empty(), "the algorithm has hidden state");
     registers.unanswered.map_or(Ok(result), Err)
 }
 
 impl Replay<'_> {
     fn answer(&mut self, access: Access) -> Option<Value> {
-        let reply: Option<Value> = self.log.split_off_first().copied();
+        let reply = self.log.split_off_first().copied();
         if reply.is_none() {
             self.unanswered.get_or_insert(access);
         }
@@ -131,7 +131,7 @@ impl Snapshot for Replay<'_> {
     fn snapshot(&mut self) -> Option<&[Option<u8>]> {
         self.view.clear();
         for _ in 0..self.m {
-            let value: Value = self.answer(Access::Snapshot).filter(|&v| v != DISTURBED)?;
+            let value = self.answer(Access::Snapshot).filter(|&v| v != DISTURBED)?;
             self.view.push(decode(value));
         }
         Some(&self.view)

@@ -35,7 +35,7 @@ pub struct Report {
 impl Report {
     /// Notes that process `p` has entered.
     pub fn entry(&mut self, registers: &[Value], p: usize) {
-        let owned: usize = registers.iter().filter(|&&v| v == p as Value + 1).count();
+        let owned = registers.iter().filter(|&&v| v == p as Value + 1).count();
         self.entries += 1;
         self.fewest_owned = Some(self.fewest_owned.map_or(owned, |least| least.min(owned)));
     }
@@ -57,10 +57,10 @@ impl Report {
 
 impl fmt::Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        let exclusion: &str = self.verdict(&self.exclusion);
-        let progress: &str = self.verdict(&self.progress);
+        let exclusion = self.verdict(&self.exclusion);
+        let progress = self.verdict(&self.progress);
         write!(f, "exclusion {exclusion}, progress {progress}: ")?;
-        let states: usize = self.states;
+        let states = self.states;
         match self.scope {
             _ if self.cut_short => write!(f, "search cut short at {states} states")?,
             Scope::Every => write!(f, "every permutation, {states} states")?,

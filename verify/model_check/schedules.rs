@@ -8,27 +8,26 @@ use crate::process::{Model, Move, Phase};
 use crate::replay::Access;
 use crate::report::{Report, Scope};
 use crate::trace::{Trace, Turn};
-use crate::world::{Order, World, random_order};
+use crate::world::{World, random_order};
 
 /// Runs `count` schedules, or until one fails. Each is a random stretch, then lock step up to the
 /// next entry or a repeated state. The first has no random stretch, and uses the paper's ring.
 pub fn check(model: &Model, count: usize, seed: u64) -> Report {
-    let mut report: Report = Report::default();
-    let mut rng: Rng = Rng::with_seed(seed);
+    let mut report = Report::default();
+    let mut rng = Rng::with_seed(seed);
     for schedule in 0..count {
         report.scope = Scope::Schedules(schedule + 1);
-        let mut world: World = World::new(model, lock_step::ring(model));
+        let mut world = World::new(model, lock_step::ring(model));
         let mut stem: Vec<Turn> = Vec::new();
         let mut record = |world: &World, process: usize, action: Move| {
-            let order: Option<Order> =
-                (action == Move::Attach).then(|| world.orders[process].clone());
+            let order = (action == Move::Attach).then(|| world.orders[process].clone());
             stem.push(Turn { process, action, order });
             report.moves += 1;
             if world.processes[process].phase == Phase::Critical {
                 report.entry(&world.registers, process);
             }
         };
-        let mut eager: usize = tie(model.n, model.m).unwrap_or(model.n);
+        let mut eager = tie(model.n, model.m).unwrap_or(model.n);
         if schedule > 0 {
             wander(model, &mut world, &mut rng, &mut record);
             eager = rng.usize(1..=model.n);
@@ -39,7 +38,7 @@ pub fn check(model: &Model, count: usize, seed: u64) -> Report {
         }
 
         if let Some(length) = cycle {
-            let cycle: Vec<Turn> = stem.split_off(stem.len() - length);
+            let cycle = stem.split_off(stem.len() - length);
             report.progress = Some(Trace { stem, cycle });
         } else if world.holders() > 1 {
             let cycle: Vec<Turn> = Vec::new();
@@ -63,17 +62,17 @@ fn wander(
     rng: &mut Rng,
     mut record: impl FnMut(&World, usize, Move),
 ) {
-    let (n, m): (usize, usize) = (model.n, model.m);
-    let burst: usize = [1, 3, m, 8 * m][rng.usize(..4)];
-    let calm: usize = [4 * m, 64 * m][rng.usize(..2)];
-    let mut p: usize = 0;
+    let (n, m) = (model.n, model.m);
+    let burst = [1, 3, m, 8 * m][rng.usize(..4)];
+    let calm = [4 * m, 64 * m][rng.usize(..2)];
+    let mut p = 0;
     for _ in 0..rng.usize(..100 * n * m) {
-        let delicate: bool = world.processes[p].phase == Phase::Critical
+        let delicate = world.processes[p].phase == Phase::Critical
             || matches!(world.processes[p].access, Some(Access::Write(..)));
         if rng.usize(..burst) < if delicate { 4 } else { 1 } {
             p = rng.usize(..n);
         }
-        let mut action: Move = world.onward(p);
+        let mut action = world.onward(p);
         if action == Move::Attach {
             world.orders[p] = random_order(m, rng);
         } else if rng.usize(..calm) == 0 {

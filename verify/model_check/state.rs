@@ -1,7 +1,6 @@
 //! The state of a whole system in 24 bytes, and the moves that lead out of it.
 
 use std::array;
-use std::ops::Range;
 
 use indexmap::IndexSet;
 use itertools::Itertools;
@@ -66,8 +65,8 @@ impl Space<'_> {
 
     /// Calls `visit` with each move open to process `p` and the state that it leads to.
     pub fn moves(&self, state: &State, p: usize, mut visit: impl FnMut(Move, State)) {
-        let (n, m): (usize, usize) = (self.model.n, self.model.m);
-        let node: &Node = self.node(state, p);
+        let (n, m) = (self.model.n, self.model.m);
+        let node = self.node(state, p);
         let mut arrive = |action: Move, mut next: State, id: NodeId| {
             assert!(id != RULED_OUT, "a process changed a register of another");
             next.nodes[p] = id;
@@ -77,8 +76,8 @@ impl Space<'_> {
             visit(action, next);
         };
         if let Some(access) = node.access {
-            let mut next: State = *state;
-            let mut reply: usize = 0;
+            let mut next = *state;
+            let mut reply = 0;
             let digit = |value: Value| reply = reply * (n + 1) + usize::from(value);
             access.perform((p, n), self.order(state, p), &mut next.registers[..m], digit);
             arrive(Move::Step, next, node.next[reply]);
@@ -88,13 +87,13 @@ impl Space<'_> {
                 arrive(action, *state, id);
                 continue;
             }
-            let allowed: Range<usize> = match &self.orders {
+            let allowed = match &self.orders {
                 Orders::Every(all) => 0..all.len(),
                 Orders::Sample(_) if state.nodes[p] == VACANT => p..p + 1,
                 Orders::Sample(_) => n + p..n + p + 1,
             };
             for order in allowed {
-                let mut next: State = *state;
+                let mut next = *state;
                 next.orders[p] = order as u16;
                 arrive(action, next, id);
             }
@@ -110,14 +109,14 @@ impl Space<'_> {
         let Some(first @ 1..) = state.orders.into_iter().find(|&order| order != NO_ORDER) else {
             return state;
         };
-        let old: [Value; MAX_M] = state.registers;
+        let old = state.registers;
         let mut renumbered: [u8; MAX_M] = [0; MAX_M];
         for (x, &physical) in all[usize::from(first)].iter().enumerate() {
             state.registers[x] = old[usize::from(physical)];
             renumbered[usize::from(physical)] = x as u8;
         }
         for order in state.orders.iter_mut().filter(|order| **order != NO_ORDER) {
-            let old: &Order = &all[usize::from(*order)];
+            let old = &all[usize::from(*order)];
             let new: [u8; MAX_M] =
                 array::from_fn(|x| old.get(x).map_or(0, |&r| renumbered[usize::from(r)]));
             *order = all.get_index_of(&new[..old.len()]).expect("a permutation") as u16;

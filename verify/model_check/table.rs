@@ -51,14 +51,14 @@ impl Builder<'_> {
             if let Some(&id) = self.starts.get(process) {
                 return id;
             }
-            let id: NodeId = self.push(Node::default());
+            let id = self.push(Node::default());
             self.starts.insert(process.clone(), id);
             self.nodes[usize::from(id)] = self.expand(process, Known::default());
             return id;
         }
-        let node: Node = self.expand(process, known);
+        let node = self.expand(process, known);
         self.merged.get(&node).copied().unwrap_or_else(|| {
-            let id: NodeId = self.push(node.clone());
+            let id = self.push(node.clone());
             self.merged.insert(node, id);
             id
         })
@@ -71,13 +71,13 @@ impl Builder<'_> {
     }
 
     fn expand(&mut self, process: &Process, known: Known) -> Node {
-        let model: &Model = self.model;
+        let model = self.model;
         let mut follow = |action: Move, reply: &[Value], known: Known| {
-            let mut successor: Process = process.clone();
+            let mut successor = process.clone();
             successor.advance(model, action, reply);
             self.visit(&successor, known)
         };
-        let mut node: Node = Node {
+        let mut node = Node {
             critical: process.phase == Phase::Critical,
             may_rest: matches!(process.phase, Phase::Vacant | Phase::Outside),
             access: process.access,
@@ -87,7 +87,7 @@ impl Builder<'_> {
             node.choices.push((action, follow(action, &[], known)));
         }
         if let Some(access) = process.access {
-            let (values, length): (usize, usize) = match access {
+            let (values, length) = match access {
                 Access::Read(_) => (model.n + 1, 1),
                 Access::Write(..) => (1, 1),
                 Access::CompareAndSwap(..) => (2, 1),

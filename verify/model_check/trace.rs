@@ -25,15 +25,15 @@ impl Trace {
     /// Runs the moves on the shipped code once more, one row each, and panics unless they do what
     /// is claimed. So a counterexample does not rest on the table or on the renumbering.
     pub fn show(&self, model: &Model) -> String {
-        let mut world: World = World::new(model, vec![Order::new(); model.n]);
-        let header: String = columns((0..model.m).map(|r| format!("R{r}")));
-        let mut rows: Vec<String> = vec![format!("step  {header}  what happened")];
+        let mut world = World::new(model, vec![Order::new(); model.n]);
+        let header = columns((0..model.m).map(|r| format!("R{r}")));
+        let mut rows = vec![format!("step  {header}  what happened")];
         for (i, turn) in self.stem.iter().chain(&self.cycle).enumerate() {
             if i == self.stem.len() {
                 rows.push("      from here on, for ever:".into());
             }
-            let event: String = play(model, &mut world, turn);
-            let registers: String = columns(world.registers.iter().map(|&value| name(value)));
+            let event = play(model, &mut world, turn);
+            let registers = columns(world.registers.iter().map(|&value| name(value)));
             rows.push(format!("{:>4}  {registers}  {event}", i + 1));
         }
         if self.cycle.is_empty() {
@@ -41,13 +41,13 @@ impl Trace {
             rows.push("Two processes are in the critical section.".into());
         } else {
             // The first lap may start with replies in a log that no longer matter, so take another.
-            let start: World = world.clone();
+            let start = world.clone();
             for turn in &self.cycle {
                 play(model, &mut world, turn);
                 assert!(world.holders() == 0, "somebody enters in the cycle");
             }
             assert!(start == world, "the cycle does not close");
-            let step: usize = self.stem.len();
+            let step = self.stem.len();
             rows.push(format!("All is as after step {step}, and nobody enters."));
         }
         rows.join("\n")
@@ -67,22 +67,21 @@ fn name(value: Value) -> String {
 
 /// Makes one move, and says what happened in physical register names.
 fn play(model: &Model, world: &mut World, turn: &Turn) -> String {
-    let p: usize = turn.process;
+    let p = turn.process;
     if let Some(order) = &turn.order {
         world.orders[p].clone_from(order);
     }
-    let (before, access): (Phase, Option<Access>) =
-        (world.processes[p].phase, world.processes[p].access);
-    let reply: Vec<Value> = world.advance(model, p, turn.action);
+    let (before, access) = (world.processes[p].phase, world.processes[p].access);
+    let reply = world.advance(model, p, turn.action);
 
     let at = |x: usize| format!("R{}", world.orders[p][x]);
     let seen = |value: Value| name(rotate(value, p, model.n));
-    let event: String = match (turn.action, access) {
+    let event = match (turn.action, access) {
         (Move::Step, Some(Access::Read(x))) => format!("reads {} in {}", seen(reply[0]), at(x)),
         (Move::Step, Some(Access::Write(x, EMPTY))) => format!("clears {}", at(x)),
         (Move::Step, Some(Access::Write(x, new))) => format!("writes {} to {}", seen(new), at(x)),
         (Move::Step, Some(Access::CompareAndSwap(x, ..))) => {
-            let outcome: &str = if reply[0] == 1 { "wins" } else { "loses" };
+            let outcome = if reply[0] == 1 { "wins" } else { "loses" };
             format!("{outcome} a compare-and-swap on {}", at(x))
         }
         (Move::Step, _) => "takes a snapshot".into(),
@@ -90,11 +89,11 @@ fn play(model: &Model, world: &mut World, turn: &Turn) -> String {
         (Move::GiveUp, _) => "gives up".into(),
         (Move::Crash, _) => "crashes".into(),
         (Move::Attach, _) => {
-            let verb: &str = if before == Phase::Dead { "is adopted" } else { "attaches" };
+            let verb = if before == Phase::Dead { "is adopted" } else { "attaches" };
             format!("{verb}, with the order {}", (0..model.m).map(at).join(" "))
         }
     };
-    let outcome: &str = match world.processes[p].phase {
+    let outcome = match world.processes[p].phase {
         _ if turn.action != Move::Step => "",
         Phase::Critical => " and ENTERS",
         Phase::Unlocking | Phase::Outside if before == Phase::Critical => " as it leaves",

@@ -1,7 +1,7 @@
 //! One execution, of any size: processes that replay the shipped code on simulated registers.
 
 use crate::process::{Model, Move, Phase, Process};
-use crate::replay::{Access, EMPTY, Value};
+use crate::replay::{EMPTY, Value};
 
 /// A permutation: entry x is the physical index of a process's register x.
 pub type Order = Vec<u8>;
@@ -27,7 +27,7 @@ impl World {
     pub fn advance(&mut self, model: &Model, p: usize, action: Move) -> Vec<Value> {
         let mut reply: Vec<Value> = Vec::new();
         if action == Move::Step {
-            let access: Access = self.processes[p].access.expect("a running process");
+            let access = self.processes[p].access.expect("a running process");
             let record = |value: Value| reply.push(value);
             access.perform((p, model.n), &self.orders[p], &mut self.registers, record);
         }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use anonlock::job::{self, GRACE, Grant, Job, Mode, Outcome, Receipt};
+use anonlock::job::{self, GRACE, Grant, Job, Mode, Outcome};
 use anonlock::{ErrorKind, MemberInfo};
 
 use super::patience::Patience;
@@ -22,9 +22,9 @@ pub enum Acquired {
 
 /// If a signal has come by then, this leaves the lock and dies of it.
 pub fn acquire(request: &Request, signals: &Signals) -> Result<Acquired, Failure> {
-    let mut patience: Patience = Patience::new(request, signals);
-    let acquired: Result<Acquired, Failure> = attach_and_lock(request, &mut patience);
-    let granted: bool = matches!(acquired, Ok(Acquired::Yes(..)));
+    let mut patience = Patience::new(request, signals);
+    let acquired = attach_and_lock(request, &mut patience);
+    let granted = matches!(acquired, Ok(Acquired::Yes(..)));
     if let Some(signal) = patience.finish(granted) {
         if let Ok(Acquired::Yes(job, _)) = &acquired {
             flock::unlock(job);
@@ -36,12 +36,11 @@ pub fn acquire(request: &Request, signals: &Signals) -> Result<Acquired, Failure
 }
 
 fn attach_and_lock(request: &Request, patience: &mut Patience) -> Result<Acquired, Failure> {
-    let receipts: Vec<Receipt> = environment::receipts();
-    let label: Vec<u8> = request.label();
-    let mut grace: Duration =
-        if request.timeout.is_zero() { GRACE } else { GRACE.min(request.timeout) };
+    let receipts = environment::receipts();
+    let label = request.label();
+    let mut grace = if request.timeout.is_zero() { GRACE } else { GRACE.min(request.timeout) };
     loop {
-        let mut job: Job =
+        let mut job =
             match Job::attach(&request.place, &request.options, &label, std::mem::take(&mut grace))
             {
                 Err(error) if error.kind() == ErrorKind::InUse => {
@@ -50,7 +49,7 @@ fn attach_and_lock(request: &Request, patience: &mut Patience) -> Result<Acquire
                         .iter()
                         .any(|receipt| receipt.place == job::fingerprint(&request.place))
                     {
-                        let message: String = format!(
+                        let message = format!(
                             "{error}. This job runs inside one of them, so it does not wait"
                         );
                         return Err(Failure::new(request.conflict_status, message));
@@ -79,7 +78,7 @@ fn attach_and_lock(request: &Request, patience: &mut Patience) -> Result<Acquire
 }
 
 fn lock(request: &Request, job: &mut Job, patience: &mut Patience) -> Outcome {
-    let outcome: Outcome = if request.timeout.is_zero() {
+    let outcome = if request.timeout.is_zero() {
         job.try_lock(request.mode)
     } else {
         signals::ringing(job, |job| {
@@ -99,7 +98,7 @@ fn describe(request: &Request, holders: &[MemberInfo]) -> String {
     let since = |elapsed: Duration| {
         format!(" since {} ({} ago)", time::of_day(elapsed), time::format(elapsed))
     };
-    let others: String = match holders.len() {
+    let others = match holders.len() {
         1 => String::new(),
         all => format!(", and by {} more", all - 1),
     };
@@ -112,9 +111,9 @@ fn describe(request: &Request, holders: &[MemberInfo]) -> String {
 
 /// We run inside a job that has this lock. To wait for it would be to wait for ourselves.
 fn nest(request: &Request, outer_is_exclusive: bool, outer: Grant) -> Result<Acquired, Failure> {
-    let slot: Option<u16> = if outer_is_exclusive { Some(0) } else { outer.slot };
+    let slot = if outer_is_exclusive { Some(0) } else { outer.slot };
     let covered = |slot: Option<u16>| Ok(Acquired::ByOuterJob(Grant { slot, ..outer }));
-    let refusal: &str = match (request.mode, slot) {
+    let refusal = match (request.mode, slot) {
         _ if !request.reentrant => {
             "this job is nested in one that already holds the lock, so waiting would deadlock; \
              pass --reentrant to run under the outer hold"

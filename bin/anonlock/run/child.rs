@@ -63,11 +63,11 @@ impl<'a> Launch<'a> {
         // `execvp` puts a path, and for a script a copy of `argv`, on the stack.
         let mut stack: Box<[MaybeUninit<u128>]> = Box::new_uninit_slice(4096 + self.argv.len());
         let top: *mut c_void = stack.as_mut_ptr_range().end.cast();
-        let flags: c_int = libc::CLONE_VM | libc::CLONE_VFORK | libc::SIGCHLD;
+        let flags = libc::CLONE_VM | libc::CLONE_VFORK | libc::SIGCHLD;
         // SAFETY: the child has a stack of its own, and we do not run while it uses our memory.
-        let child: c_int =
+        let child =
             unsafe { libc::clone(start, top, flags, std::ptr::from_ref(self).cast_mut().cast()) };
-        let child: Pid = Pid::from_raw(Errno::result(child)?);
+        let child = Pid::from_raw(Errno::result(child)?);
         self.failure.get().map_or(Ok(child), |errno| {
             let _ = nix::sys::wait::waitpid(child, None);
             Err(errno)
@@ -80,7 +80,7 @@ pub fn supervise(child: Pid, signals: &Signals) -> End {
     let awaited: SigSet = FORWARDED.into_iter().chain([Signal::SIGCHLD]).collect();
     let stops: SigSet =
         STOPS.into_iter().filter(|&signal| !signals.mask.contains(signal)).collect();
-    let mut interrupted: bool = false;
+    let mut interrupted = false;
     loop {
         let Some((signal, from_kernel)) = next_signal(&awaited) else { continue };
         if signal != Signal::SIGCHLD {
@@ -129,7 +129,7 @@ fn next_signal(awaited: &SigSet) -> Option<(Signal, bool)> {
 /// The raw status, since nix has no value for death by a real-time signal.
 fn next_change(child: Pid) -> Option<c_int> {
     let mut status: c_int = 0;
-    let flags: c_int = libc::WNOHANG | libc::WUNTRACED | libc::WCONTINUED;
+    let flags = libc::WNOHANG | libc::WUNTRACED | libc::WCONTINUED;
     // SAFETY: the pointer is to our own variable.
     (unsafe { libc::waitpid(child.as_raw(), &mut status, flags) } > 0).then_some(status)
 }

@@ -32,7 +32,7 @@ pub fn share(request: &Request, job: &Job, patience: &mut Patience) -> Result<bo
     let failed = |cause: &str| {
         Failure::new(OS_ERROR, format!("{}: cannot flock it: {cause}", request.path()))
     };
-    let descriptor: RawFd = descriptor(job);
+    let descriptor = descriptor(job);
     match flock(descriptor, libc::LOCK_SH | libc::LOCK_NB) {
         Err(Errno::EWOULDBLOCK) => {}
         result => return result.map(|()| true).map_err(|errno| failed(errno.desc())),
@@ -40,13 +40,13 @@ pub fn share(request: &Request, job: &Job, patience: &mut Patience) -> Result<bo
     // The call has no timeout, and polling would starve among busy flock users. So a thread makes
     // it. If we give up, the process ends, and the thread with it.
     let reason = || format!("{}: another program has an exclusive flock on it", request.path());
-    let mut pause: Option<std::time::Duration> = patience.next_look(&reason);
+    let mut pause = patience.next_look(&reason);
     if pause.is_none() {
         return Ok(false);
     }
     let (sender, receiver): (mpsc::Sender<nix::Result<()>>, Receiver<nix::Result<()>>) =
         mpsc::channel();
-    let thread: std::thread::JoinHandle<()> = std::thread::Builder::new()
+    let thread = std::thread::Builder::new()
         .spawn(move || sender.send(flock(descriptor, libc::LOCK_SH)).unwrap_or(()))
         .map_err(|error| failed(&error.to_string()))?;
     while let Some(timeout) = pause {

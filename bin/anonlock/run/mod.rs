@@ -28,25 +28,24 @@ pub use request::definition;
 
 /// `typed` is the whole command line.
 pub fn main(matches: &ArgMatches, typed: &[&OsStr]) -> Exit {
-    let request: Request = Request::new(matches)?;
-    let program: &OsStr = &request.words[0];
-    let flock_style: bool = Target::given(matches).is_none()
+    let request = Request::new(matches)?;
+    let program = &request.words[0];
+    let flock_style = Target::given(matches).is_none()
         && matches.contains_id("words")
         && request.words.len() > 1
         && typed[typed.len() - request.words.len() - 1] != "--";
     if flock_style && let Some(errno) = unrunnable::lock_file(program) {
         return Err(unrunnable::explain(program, errno, true));
     }
-    let signals: Signals = Signals::take_over();
-    let ended: Result<End, Errno> = match acquire::acquire(&request, &signals)? {
+    let signals = Signals::take_over();
+    let ended = match acquire::acquire(&request, &signals)? {
         Acquired::No => return Ok(request.conflict_status),
         Acquired::ByOuterJob(grant) => {
             environment::export_grant(grant);
             Err(Launch::new(&request.words, &signals, &[]).exec())
         }
         Acquired::Yes(mut job, grant) => {
-            let ended: Result<Result<End, Errno>, Failure> =
-                run_holding(&request, &signals, &job, grant);
+            let ended = run_holding(&request, &signals, &job, grant);
             job.release(match ended {
                 Ok(Ok(End::Exited(_))) => Ending::Finished,
                 Ok(Ok(End::Killed(_) | End::Interrupted)) => Ending::Unfinished,
@@ -78,7 +77,7 @@ fn run_holding(
         say("the last exclusive holder never finished");
     }
     let inherited: Vec<BorrowedFd> = job.descriptors().filter(|_| !request.close).collect();
-    let launch: Launch = Launch::new(&request.words, signals, &inherited);
+    let launch = Launch::new(&request.words, signals, &inherited);
     if request.no_fork {
         return Ok(Err(launch.exec()));
     }

@@ -42,10 +42,10 @@ impl<'a> Patience<'a> {
     pub fn left(&mut self, reason: Reason) -> Duration {
         if !std::mem::replace(&mut self.waiting, true) {
             self.signals.listen();
-            let after: Duration = if self.request.verbose { Duration::ZERO } else { NOTICE_AFTER };
+            let after = if self.request.verbose { Duration::ZERO } else { NOTICE_AFTER };
             self.notice = self.may_speak().then_some(after);
         }
-        let waited: Duration = self.start.elapsed();
+        let waited = self.start.elapsed();
         if waited >= self.request.timeout || signals::caught().is_some() {
             return Duration::ZERO;
         }
@@ -58,7 +58,7 @@ impl<'a> Patience<'a> {
     /// How long to sleep before looking again at something that does not wake us, or `None` if the
     /// wait is over.
     pub fn next_look(&mut self, reason: Reason) -> Option<Duration> {
-        let left: Duration = self.left(reason);
+        let left = self.left(reason);
         if left.is_zero() {
             self.give_up(reason);
             return None;

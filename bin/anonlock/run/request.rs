@@ -101,7 +101,7 @@ pub struct Request {
 
 impl Request {
     pub fn new(matches: &ArgMatches) -> Result<Self, Failure> {
-        let place: Place = match Target::given(matches).unwrap_or_default() {
+        let place = match Target::given(matches).unwrap_or_default() {
             Target::File(path) => Place::file(&path),
             Target::Name(name) => Place::named(&name)?,
         };
@@ -116,8 +116,7 @@ impl Request {
         };
         let words: Vec<OsString> = match matches.get_one::<OsString>("command") {
             Some(script) => {
-                let shell: Option<OsString> =
-                    std::env::var_os("SHELL").filter(|shell| !shell.is_empty());
+                let shell = std::env::var_os("SHELL").filter(|shell| !shell.is_empty());
                 vec![shell.unwrap_or_else(|| "/bin/sh".into()), "-c".into(), script.clone()]
             }
             None => matches.get_many("words").into_iter().flatten().cloned().collect(),
@@ -145,7 +144,7 @@ impl Request {
     /// The command line that observers see. With `-F` nobody is left to erase it, so it has no
     /// arguments, which might be secret.
     pub fn label(&self) -> Vec<u8> {
-        let shown: usize = if self.no_fork { 1 } else { self.words.len() };
+        let shown = if self.no_fork { 1 } else { self.words.len() };
         self.words[..shown].join(" ".as_ref()).into_encoded_bytes()
     }
 }

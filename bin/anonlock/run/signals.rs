@@ -26,13 +26,12 @@ pub struct Signals {
 
 impl Signals {
     pub fn take_over() -> Self {
-        let mask: SigSet =
-            blocked().thread_swap_mask(SigmaskHow::SIG_BLOCK).unwrap_or(SigSet::empty());
+        let mask = blocked().thread_swap_mask(SigmaskHow::SIG_BLOCK).unwrap_or(SigSet::empty());
         if mask.contains(SIGBUS) {
             let _ = SigSet::from(SIGBUS).thread_unblock();
         }
         // While SIGCHLD is ignored, the kernel throws exit statuses away.
-        let changed: [(Signal, SigHandler); 2] =
+        let changed =
             [(SIGCHLD, SigHandler::SigDfl), (SIGBUS, SigHandler::SigAction(on_bus_error))];
         Self {
             mask,
@@ -67,9 +66,9 @@ impl Signals {
 
     /// A signal that would have ended us by now, had we not blocked it.
     pub fn pending(&self) -> Option<Signal> {
-        let mut pending: libc::sigset_t = *SigSet::empty().as_ref();
+        let mut pending = *SigSet::empty().as_ref();
         // SAFETY: the set is initialised, and stays so.
-        let pending: SigSet = unsafe {
+        let pending = unsafe {
             libc::sigpending(&mut pending);
             SigSet::from_sigset_t_unchecked(pending)
         };
@@ -93,7 +92,7 @@ pub fn caught() -> Option<Signal> {
 /// before the job's sleep would not end it.
 pub fn ringing<T>(job: &mut Job, wait: impl FnOnce(&mut Job) -> T) -> T {
     BELL.store(std::ptr::from_ref(job.bell()).cast_mut(), SeqCst);
-    let result: T = wait(job);
+    let result = wait(job);
     BELL.store(std::ptr::null_mut(), SeqCst);
     result
 }
@@ -109,7 +108,7 @@ pub fn die_of(signal: Signal) -> ! {
 /// Returns the handler that it replaced.
 fn set_handler(signal: Signal, handler: SigHandler) -> SigHandler {
     // SAFETY: our two handlers use only atomics and system calls.
-    let old: nix::Result<SigAction> =
+    let old =
         unsafe { sigaction(signal, &SigAction::new(handler, SaFlags::empty(), SigSet::empty())) };
     old.map_or(SigHandler::SigDfl, |old| old.handler())
 }
@@ -136,10 +135,10 @@ extern "C" fn on_request_to_end(signal: c_int) {
 extern "C" fn on_bus_error(_: c_int, info: *mut siginfo_t, _: *mut c_void) {
     // SAFETY: the kernel passes valid information. The page that is replaced could not be read or
     // written, so nothing is lost with it.
-    let mended: bool = unsafe {
-        let size: usize = libc::getauxval(libc::AT_PAGESZ) as usize;
+    let mended = unsafe {
+        let size = libc::getauxval(libc::AT_PAGESZ) as usize;
         let page: *mut c_void = (*info).si_addr().map_addr(|address| address & !(size - 1));
-        let flags: c_int = libc::MAP_FIXED | libc::MAP_PRIVATE | libc::MAP_ANONYMOUS;
+        let flags = libc::MAP_FIXED | libc::MAP_PRIVATE | libc::MAP_ANONYMOUS;
         (*info).si_code == libc::BUS_ADRERR
             && libc::mmap(page, size, libc::PROT_READ | libc::PROT_WRITE, flags, -1, 0) == page
     };

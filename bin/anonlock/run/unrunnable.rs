@@ -12,7 +12,7 @@ use crate::failure::{Failure, OS_ERROR};
 
 /// `flock_style`: the command line could be flock's, with `program` as its lock file.
 pub fn explain(program: &OsStr, errno: Errno, flock_style: bool) -> Failure {
-    let (status, cause): (u8, &str) = match errno {
+    let (status, cause) = match errno {
         Errno::ENOENT if is_path(program) && Path::new(program).exists() => {
             (127, "its interpreter was not found; check its first line, and its line ends")
         }
@@ -22,8 +22,8 @@ pub fn explain(program: &OsStr, errno: Errno, flock_style: bool) -> Failure {
         Errno::EAGAIN | Errno::ENOMEM => (OS_ERROR, errno.desc()),
         _ => (126, errno.desc()),
     };
-    let program: String = escape(program.as_encoded_bytes());
-    let mut message: String = format!("cannot run {program}: {cause}");
+    let program = escape(program.as_encoded_bytes());
+    let mut message = format!("cannot run {program}: {cause}");
     if flock_style {
         message += &format!(
             "\nIf that is the lock file, give it with -f: anonlock run -f {program} COMMAND"

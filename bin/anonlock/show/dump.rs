@@ -4,8 +4,8 @@ use std::error::Error as _;
 use std::io::{self, IsTerminal};
 use std::time::Duration;
 
+use anonlock::Error;
 use anonlock::job::escape;
-use anonlock::{Error, Snapshot};
 use clap::{ArgMatches, Command};
 
 use super::json;
@@ -37,15 +37,15 @@ pub fn definition() -> Command {
 }
 
 pub fn main(matches: &ArgMatches) -> Exit {
-    let target: Target = Target::given(matches).unwrap_or_default();
-    let (as_json, watch): (bool, bool) = (matches.get_flag("json"), matches.get_flag("watch"));
+    let target = Target::given(matches).unwrap_or_default();
+    let (as_json, watch) = (matches.get_flag("json"), matches.get_flag("watch"));
     loop {
-        let lock: Snapshot = match &target {
+        let lock = match &target {
             Target::File(path) => anonlock::inspect(path),
             Target::Name(name) => anonlock::inspect_named(name),
         }
         .map_err(explain)?;
-        let frame: String = match (as_json, watch) {
+        let frame = match (as_json, watch) {
             (true, _) => format!("{}\n", json::lock(&lock)),
             (false, false) => picture(&lock),
             (false, true) if io::stdout().is_terminal() => over_the_last(&picture(&lock)),
@@ -63,20 +63,19 @@ fn explain(error: Error) -> Failure {
     if source.is_none_or(|source| source.kind() != io::ErrorKind::NotFound) {
         return error.into();
     }
-    let path: String = escape(error.path().as_os_str().as_encoded_bytes());
-    let remedy: &str = "its first user creates it, and `anonlock list` shows the named ones";
+    let path = escape(error.path().as_os_str().as_encoded_bytes());
+    let remedy = "its first user creates it, and `anonlock list` shows the named ones";
     Failure::new(NO_INPUT, format!("{path}: no such lock; {remedy}"))
 }
 
 /// Draws from the top of the screen, without wrapping or scrolling. Each frame leaves the terminal
 /// as it found it, so Ctrl-C needs no handler.
 fn over_the_last(picture: &str) -> String {
-    let mut size: libc::winsize =
-        libc::winsize { ws_row: 0, ws_col: 0, ws_xpixel: 0, ws_ypixel: 0 };
+    let mut size = libc::winsize { ws_row: 0, ws_col: 0, ws_xpixel: 0, ws_ypixel: 0 };
     // SAFETY: the call writes one `winsize`.
     unsafe { libc::ioctl(libc::STDOUT_FILENO, libc::TIOCGWINSZ, &mut size) };
     // A terminal that does not know its size says 0.
-    let rows: usize = usize::from(size.ws_row).checked_sub(1).unwrap_or(usize::MAX);
+    let rows = usize::from(size.ws_row).checked_sub(1).unwrap_or(usize::MAX);
     let lines: String = picture.lines().take(rows).map(|line| format!("\x1b[K{line}\n")).collect();
     format!("\x1b[H\x1b[?7l{lines}\x1b[J\x1b[?7h")
 }

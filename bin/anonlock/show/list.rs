@@ -1,7 +1,7 @@
 //! `anonlock list`: this user's named locks, one a line.
 
 use anonlock::job::escape;
-use anonlock::{MemberInfo, Result, Snapshot, State};
+use anonlock::{Result, Snapshot, State};
 use clap::{ArgMatches, Command};
 use serde_json::{Value, json};
 
@@ -27,14 +27,14 @@ pub fn definition() -> Command {
 }
 
 pub fn main(matches: &ArgMatches) -> Exit {
-    let names: Vec<String> = anonlock::names()?;
+    let names = anonlock::names()?;
     let locks = names.iter().map(|name| (name.as_str(), anonlock::inspect_named(name)));
     if matches.get_flag("json") {
         output::print(format!("{}\n", Value::from_iter(locks.map(entry))))?;
     } else if names.is_empty() {
         say("you have no named locks; `anonlock run --name NAME` creates one");
     } else {
-        let mut rows: Vec<Vec<Cell>> =
+        let mut rows =
             vec![["NAME", "STATE", "PID", "FOR", "WAITING", "COMMAND"].map(heading).into()];
         rows.extend(locks.map(row));
         output::print(table(&rows))?;
@@ -43,7 +43,7 @@ pub fn main(matches: &ArgMatches) -> Exit {
 }
 
 fn entry((name, lock): (&str, Result<Snapshot>)) -> Value {
-    let mut entry: Value = match lock {
+    let mut entry = match lock {
         Ok(lock) => json::lock(&lock),
         Err(error) => json!({"path": json::path(error.path()), "error": error.to_string()}),
     };
@@ -52,16 +52,16 @@ fn entry((name, lock): (&str, Result<Snapshot>)) -> Value {
 }
 
 fn row((name, lock): (&str, Result<Snapshot>)) -> Vec<Cell> {
-    let name: Cell = plain(escape(name.as_bytes()));
-    let lock: Snapshot = match lock {
+    let name = plain(escape(name.as_bytes()));
+    let lock = match lock {
         Ok(lock) => lock,
         Err(error) => return vec![name, (Style::Red, format!("unusable: {error}"))],
     };
-    let (mut state, holder): (Cell, Option<&MemberInfo>) = standing(&lock);
+    let (mut state, holder) = standing(&lock);
     if lock.owner_died {
         state.1 += ", owner died";
     }
-    let [pid, held_for, command]: [Cell; 3] = match holder {
+    let [pid, held_for, command] = match holder {
         Some(holder) => [plain(holder.pid), plain(age(holder)), plain(&holder.command)],
         None => ["-"; 3].map(plain),
     };

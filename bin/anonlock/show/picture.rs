@@ -13,14 +13,14 @@ const REGISTER_ROWS: usize = 13;
 const MEMBER_COLUMNS: usize = 7;
 
 pub fn picture(lock: &Snapshot) -> String {
-    let parts: [String; 3] = [summary(lock), members(lock), registers(lock)];
+    let parts = [summary(lock), members(lock), registers(lock)];
     parts.into_iter().filter(|part| !part.is_empty()).collect::<Vec<String>>().join("\n")
 }
 
 fn summary(lock: &Snapshot) -> String {
-    let ((style, word), holder): (Cell, Option<&MemberInfo>) = standing(lock);
-    let path: String = escape(lock.path.as_os_str().as_encoded_bytes());
-    let mut text: String = format!("{}: {}", Style::Bold.paint(&path), style.paint(&word));
+    let ((style, word), holder) = standing(lock);
+    let path = escape(lock.path.as_os_str().as_encoded_bytes());
+    let mut text = format!("{}: {}", Style::Bold.paint(&path), style.paint(&word));
     if let Some(holder) = holder.filter(|holder| holder.state == State::Holding) {
         text += &format!(" by pid {}", holder.pid);
     }
@@ -33,7 +33,7 @@ fn summary(lock: &Snapshot) -> String {
     if lock.owner_died {
         text += &format!("\n{}", Style::Red.paint("the last exclusive holder never finished"));
     }
-    let (n, m): (usize, usize) = (lock.contenders, lock.registers.len());
+    let (n, m) = (lock.contenders, lock.registers.len());
     text += &format!("\nalgorithm {}, contenders {n}, registers {m}", lock.algorithm);
     if lock.data_bytes > 0 {
         text += &format!(", data bytes {}", lock.data_bytes);
@@ -45,11 +45,10 @@ fn members(lock: &Snapshot) -> String {
     if lock.members.is_empty() {
         return String::new();
     }
-    let mut rows: Vec<Vec<Cell>> =
-        vec![["MEMBER", "PID", "STATE", "FOR", "COMMAND"].map(heading).into()];
+    let mut rows = vec![["MEMBER", "PID", "STATE", "FOR", "COMMAND"].map(heading).into()];
     for group in lock.members.chunk_by(|one, other| one.state == other.state) {
         for (turn, member) in (1..=ROWS_PER_STATE).zip(group) {
-            let state: String = match (member.state, member.slot) {
+            let state = match (member.state, member.slot) {
                 (State::Waiting, _) => format!("waiting, turn {turn}"),
                 (state, Some(slot)) => format!("{state}, slot {slot}"),
                 (state, None) => state.to_string(),
@@ -71,17 +70,17 @@ fn members(lock: &Snapshot) -> String {
 
 /// Table 1 of the paper: a row for each register, and in it each member's own name for it.
 fn registers(lock: &Snapshot) -> String {
-    let shown: &[MemberInfo] = &lock.members[..lock.members.len().min(MEMBER_COLUMNS)];
-    let mut rows: Vec<Vec<Cell>> = vec![vec![heading("REGISTER"), heading("OWNER")]];
+    let shown = &lock.members[..lock.members.len().min(MEMBER_COLUMNS)];
+    let mut rows = vec![vec![heading("REGISTER"), heading("OWNER")]];
     rows[0].extend(shown.iter().map(|member| heading(format!("TO {}", name(member.id)))));
     for (physical, &owner) in lock.registers.iter().enumerate().take(REGISTER_ROWS) {
         let own_name = |member: &MemberInfo| -> Cell {
-            let local: Option<usize> = member.permutation.iter().position(|&to| to == physical);
-            let owns: bool = owner == Some(member.id);
-            let style: Style = if owns { Style::of(member.state) } else { Style::Plain };
+            let local = member.permutation.iter().position(|&to| to == physical);
+            let owns = owner == Some(member.id);
+            let style = if owns { Style::of(member.state) } else { Style::Plain };
             (style, local.map_or("?".to_owned(), |local| format!("R[{local}]")))
         };
-        let mut row: Vec<Cell> =
+        let mut row =
             vec![plain(format!("R[{physical}]")), plain(owner.map_or("-".to_owned(), name))];
         row.extend(shown.iter().map(own_name));
         rows.push(row);
@@ -94,7 +93,7 @@ fn registers(lock: &Snapshot) -> String {
 
 /// Who owns how many registers.
 fn shares(lock: &Snapshot) -> String {
-    let mut shares: BTreeMap<Option<usize>, usize> = BTreeMap::new();
+    let mut shares = BTreeMap::new();
     lock.registers.iter().for_each(|&owner| *shares.entry(owner).or_default() += 1);
     let share = |(owner, count): (Option<usize>, usize)| {
         format!("{} owns {count}", owner.map_or("nobody".to_owned(), name))

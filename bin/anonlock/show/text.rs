@@ -86,7 +86,7 @@ pub fn standing(lock: &Snapshot) -> (Cell, Option<&MemberInfo>) {
     if let Some(holder) = members(State::Holding).next() {
         ((Style::of(State::Holding), "held".to_owned()), Some(holder))
     } else if let Some(oldest) = members(State::Sharing).max_by_key(|sharer| sharer.elapsed) {
-        let sharers: usize = count(lock, State::Sharing);
+        let sharers = count(lock, State::Sharing);
         ((Style::of(State::Sharing), format!("shared by {sharers}")), Some(oldest))
     } else {
         ((Style::Green, "free".to_owned()), None)

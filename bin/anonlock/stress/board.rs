@@ -74,7 +74,7 @@ pub struct Board {
 impl Board {
     pub fn new(workers: usize, slots: usize) -> io::Result<Self> {
         // SAFETY: each of these types is made of atomic words alone.
-        let board: Self = unsafe {
+        let board = unsafe {
             Self {
                 flags: &share(1)?[0],
                 room: &share(1)?[0],
@@ -102,8 +102,7 @@ impl Board {
     /// What the counter should be, and how far off it is. A writer that was `cut_short` may have
     /// added to it without saying so.
     pub fn audit(&self, cut_short: bool) -> (u64, u64) {
-        let (due, found): (u64, u64) =
-            (self.total(|tally| &tally.additions), self.room.counter.get());
+        let (due, found) = (self.total(|tally| &tally.additions), self.room.counter.get());
         (due, if cut_short && found == due + 1 { 0 } else { due.abs_diff(found) })
     }
 }
@@ -114,8 +113,8 @@ impl Board {
 ///
 /// Zeros must be a valid `T`, and it must be sound for other processes to change one.
 unsafe fn share<T>(count: usize) -> io::Result<&'static [T]> {
-    let bytes: usize = size_of::<T>() * count.max(1);
-    let (access, flags): (i32, i32) =
+    let bytes = size_of::<T>() * count.max(1);
+    let (access, flags) =
         (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_SHARED | libc::MAP_ANONYMOUS);
     // SAFETY: a new mapping is aligned to a page, has room for `count`, and is never unmapped.
     unsafe {

@@ -3,14 +3,14 @@
 use std::io::{self, PipeReader, PipeWriter, Read};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
-use anonlock::{Lock, Options};
+use anonlock::Lock;
 use fastrand::Rng;
 use nix::sys::prctl::set_pdeathsig;
 use nix::sys::signal::{Signal, kill};
 use nix::sys::wait::{WaitPidFlag, WaitStatus, waitpid};
 use nix::unistd::{ForkResult, Pid, fork, getpid, getppid};
 
-use super::board::{Board, Tally};
+use super::board::Board;
 use super::plan::Plan;
 use super::worker::Worker;
 use super::{FAULT, cannot, open};
@@ -29,7 +29,7 @@ pub struct Crew<'a> {
 
 impl<'a> Crew<'a> {
     pub fn new(plan: &'a Plan, board: &'a Board, target: &'a Target) -> Result<Self, Failure> {
-        let gate: (PipeReader, PipeWriter) = io::pipe().map_err(cannot("make a pipe"))?;
+        let gate = io::pipe().map_err(cannot("make a pipe"))?;
         Ok(Self { plan, board, target, pids: vec![None; plan.workers], gate: Some(gate) })
     }
 
@@ -43,15 +43,15 @@ impl<'a> Crew<'a> {
 
     pub fn start(&mut self, worker: usize) -> Result<(), Failure> {
         // The mark is read here: the child might first run after it has been condemned.
-        let (supervisor, mark, seed): (Pid, u64, u64) =
+        let (supervisor, mark, seed) =
             (getpid(), self.board.tallies[worker].mark.get(), fastrand::u64(..));
         // SAFETY: this process has one thread.
         match unsafe { fork() }.map_err(cannot("start a worker (ask for fewer --workers)"))? {
             ForkResult::Parent { child } => self.pids[worker] = Some(child),
             ForkResult::Child => {
-                let tied: bool = set_pdeathsig(Signal::SIGKILL).is_ok() && getppid() == supervisor;
+                let tied = set_pdeathsig(Signal::SIGKILL).is_ok() && getppid() == supervisor;
                 let life = AssertUnwindSafe(|| self.live(worker, mark, seed));
-                let status: u8 = if tied { catch_unwind(life).unwrap_or(FAULT) } else { FAULT };
+                let status = if tied { catch_unwind(life).unwrap_or(FAULT) } else { FAULT };
                 // SAFETY: it only ends the process, before any of the supervisor's destructors run.
                 unsafe { libc::_exit(status.into()) }
             }
@@ -61,10 +61,10 @@ impl<'a> Crew<'a> {
 
     /// A worker's whole life. Returns its exit status.
     fn live(&mut self, worker: usize, mark: u64, seed: u64) -> u8 {
-        let (plan, board): (&Plan, &Board) = (self.plan, self.board);
-        let tally: &Tally = &board.tallies[worker];
-        let gate: Option<PipeReader> = self.gate.take().map(|(reader, _)| reader);
-        let mut options: Options = plan.options.clone();
+        let (plan, board) = (self.plan, self.board);
+        let tally = &board.tallies[worker];
+        let gate = self.gate.take().map(|(reader, _)| reader);
+        let mut options = plan.options.clone();
         let work = |lock: Lock| {
             tally.attached.set(1);
             let _ = gate.map(|mut gate| gate.read(&mut [0]));
@@ -122,7 +122,7 @@ impl Drop for Crew<'_> {
 }
 
 fn judge(ended: WaitStatus) -> Result<(), Failure> {
-    let (status, how): (u8, String) = match ended {
+    let (status, how) = match ended {
         WaitStatus::Exited(pid, status @ 1..) => (status as u8, format!("{pid} failed")),
         WaitStatus::Signaled(pid, signal, _) => (FAULT, format!("{pid} died of {signal}")),
         _ => return Ok(()),

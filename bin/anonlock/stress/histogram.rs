@@ -12,8 +12,8 @@ pub struct Histogram {
 
 impl Histogram {
     pub fn record(&self, nanoseconds: u64) {
-        let shift: u32 = (nanoseconds | 8).ilog2() - 3;
-        let bucket: usize = 8 * shift as usize + (nanoseconds >> shift) as usize;
+        let shift = (nanoseconds | 8).ilog2() - 3;
+        let bucket = 8 * shift as usize + (nanoseconds >> shift) as usize;
         self.buckets[bucket.min(BUCKETS - 1)].add(1);
         self.longest.set(self.longest.get().max(nanoseconds));
     }
@@ -29,9 +29,9 @@ pub fn summary<'a>(histograms: impl Iterator<Item = &'a Histogram>) -> [u64; 3] 
     }
     (1..BUCKETS).for_each(|bucket| counts[bucket] += counts[bucket - 1]);
     let percentile = |percent: u64| {
-        let rank: u64 = (counts[BUCKETS - 1] * percent).div_ceil(100);
-        let bucket: u64 = counts.partition_point(|&count| count < rank) as u64;
-        let shift: u64 = (bucket / 8).saturating_sub(1);
+        let rank = (counts[BUCKETS - 1] * percent).div_ceil(100);
+        let bucket = counts.partition_point(|&count| count < rank) as u64;
+        let shift = (bucket / 8).saturating_sub(1);
         (bucket - 8 * shift) << shift
     };
     [percentile(50), percentile(99), longest]

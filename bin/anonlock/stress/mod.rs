@@ -12,7 +12,7 @@ mod worker;
 
 use std::fmt::Display;
 
-use anonlock::{Lock, Options, Snapshot};
+use anonlock::{Lock, Options};
 use clap::ArgMatches;
 use tempfile::TempDir;
 
@@ -24,7 +24,7 @@ use crew::Crew;
 use plan::Plan;
 use report::Report;
 use signals::Signals;
-use supervisor::{Cut, Outcome};
+use supervisor::Cut;
 
 pub use plan::definition;
 
@@ -32,26 +32,26 @@ pub use plan::definition;
 const FAULT: u8 = 1;
 
 pub fn main(matches: &ArgMatches) -> Exit {
-    let plan: Plan = Plan::new(matches);
-    let signals: Signals = Signals::block();
-    let (target, scratch): (Target, Option<TempDir>) = match Target::given(matches) {
+    let plan = Plan::new(matches);
+    let signals = Signals::block();
+    let (target, scratch) = match Target::given(matches) {
         Some(target) => (target, None),
         None => {
-            let scratch: TempDir = scratch()?;
+            let scratch = scratch()?;
             (Target::File(scratch.path().join("lock")), Some(scratch))
         }
     };
     // A bad file or shape is refused here once, and not by every worker.
-    let lock: Snapshot = anonlock::inspect(open(&plan.options, &target)?.path())?;
-    let board: Board = Board::new(plan.workers, plan.slots).map_err(cannot("map memory"))?;
-    let crew: Crew = Crew::new(&plan, &board, &target)?;
-    let outcome: Outcome = supervisor::supervise(&plan, &board, &signals, crew);
+    let lock = anonlock::inspect(open(&plan.options, &target)?.path())?;
+    let board = Board::new(plan.workers, plan.slots).map_err(cannot("map memory"))?;
+    let crew = Crew::new(&plan, &board, &target)?;
+    let outcome = supervisor::supervise(&plan, &board, &signals, crew);
     drop(scratch);
 
     if let Some(Cut::Failure(failure)) = outcome.cut {
         return Err(failure);
     }
-    let report: Report = Report { lock: &lock, board: &board, outcome: &outcome };
+    let report = Report { lock: &lock, board: &board, outcome: &outcome };
     output::print(if matches.get_flag("json") { report.json() } else { report.text() })?;
     Ok(match outcome.cut {
         _ if !report.passed() => FAULT,
@@ -62,7 +62,7 @@ pub fn main(matches: &ArgMatches) -> Exit {
 
 fn scratch() -> Result<TempDir, Failure> {
     TempDir::with_prefix("anonlock-stress.").map_err(|error| {
-        let message: String =
+        let message =
             format!("cannot make a temporary lock: {error}; set TMPDIR, or give a file with -f");
         Failure::new(CANNOT_CREATE, message)
     })

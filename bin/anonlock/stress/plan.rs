@@ -92,8 +92,8 @@ impl Plan {
         let count = |name: &str| matches.get_one::<u16>(name).map_or(0, |&count| count.into());
         let duration = |name: &str| matches.get_one::<Duration>(name).copied();
         let kills: Option<u64> = matches.get_one("kills").copied();
-        let length: Duration = if kills.is_some() { Duration::MAX } else { Duration::from_secs(5) };
-        let mut kinds: Vec<Kind> = vec![Kind::Exclusive];
+        let length = if kills.is_some() { Duration::MAX } else { Duration::from_secs(5) };
+        let mut kinds = vec![Kind::Exclusive];
         kinds.extend(matches.get_flag("readers").then_some(Kind::Shared));
         kinds.extend(matches.contains_id("slots").then_some(Kind::Slot));
         Self {

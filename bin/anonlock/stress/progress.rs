@@ -25,9 +25,9 @@ impl Progress {
             return;
         }
         self.due = Some(Instant::now() + REDRAW);
-        let percent: usize = ((done * 100.0) as usize).min(100);
-        let bar: String = "#".repeat(WIDTH * percent / 100);
-        let mut line: String =
+        let percent = ((done * 100.0) as usize).min(100);
+        let bar = "#".repeat(WIDTH * percent / 100);
+        let mut line =
             format!("[{bar:-<WIDTH$}] {percent:3}%  {} acquisitions", grouped(acquisitions));
         if kills > 0 {
             line += &format!(", {} kills", grouped(kills));

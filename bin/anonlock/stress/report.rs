@@ -1,7 +1,7 @@
 //! The figures of a run, for people and as JSON.
 
 use anonlock::Snapshot;
-use serde_json::{Value, json};
+use serde_json::json;
 
 use super::board::{Board, Tally, Word};
 use super::histogram;
@@ -20,8 +20,8 @@ impl Report<'_> {
     }
 
     pub fn json(&self) -> String {
-        let (board, [p50, p99, max]): (&Board, [u64; 3]) = (self.board, self.waits());
-        let mut report: Value = json!({
+        let (board, [p50, p99, max]) = (self.board, self.waits());
+        let mut report = json!({
             "algorithm": self.lock.algorithm.to_string(),
             "contenders": self.lock.contenders,
             "registers": self.lock.registers.len(),
@@ -33,7 +33,7 @@ impl Report<'_> {
             "violations": self.violations(),
             "stalled": self.stalled(),
         });
-        let counts: [(&str, u64); 7] = [
+        let counts = [
             ("acquisitions", board.total(|tally| &tally.acquisitions)),
             ("shared", board.total(|tally| &tally.shared)),
             ("gave_up", board.total(|tally| &tally.gave_up)),
@@ -50,8 +50,8 @@ impl Report<'_> {
 
     pub fn text(&self) -> String {
         let total = |figure: fn(&Tally) -> &Word| grouped(self.board.total(figure));
-        let [p50, p99, max]: [String; 3] = self.waits().map(nanoseconds);
-        let mut text: String = format!(
+        let [p50, p99, max] = self.waits().map(nanoseconds);
+        let mut text = format!(
             "workers       {} for {}\n\
              lock          algorithm {}, contenders {}, registers {}\n\
              acquisitions  {} ({} a second), {} of them shared\n\
@@ -97,8 +97,8 @@ impl Report<'_> {
     }
 
     fn violations_by_kind(&self) -> [(&'static str, u64); 4] {
-        let board: &Board = self.board;
-        let (_, lost): (u64, u64) = board.audit(board.room.writer.get() != 0);
+        let board = self.board;
+        let (_, lost) = board.audit(board.room.writer.get() != 0);
         [
             ("overlaps", board.total(|tally| &tally.overlaps)),
             ("lost_updates", board.total(|tally| &tally.lost_updates) + lost),
@@ -108,7 +108,7 @@ impl Report<'_> {
     }
 
     fn per_second(&self) -> u64 {
-        let acquisitions: f64 = self.board.total(|tally| &tally.acquisitions) as f64;
+        let acquisitions = self.board.total(|tally| &tally.acquisitions) as f64;
         (acquisitions / self.outcome.elapsed.as_secs_f64()) as u64
     }
 

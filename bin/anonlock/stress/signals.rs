@@ -14,7 +14,7 @@ impl Signals {
         let set = |which: Signal, to: SigHandler| unsafe { signal(which, to) };
         // If this were ignored, there would be no exit statuses to collect.
         let _ = set(Signal::SIGCHLD, SigHandler::SigDfl);
-        let mut blocked: SigSet = SigSet::empty();
+        let mut blocked = SigSet::empty();
         for which in [Signal::SIGHUP, Signal::SIGINT, Signal::SIGTERM] {
             // What was ignored, as under `nohup`, stays so.
             if matches!(set(which, SigHandler::SigIgn), Ok(SigHandler::SigDfl)) {
@@ -30,7 +30,7 @@ impl Signals {
     pub fn sleep(&self, time: Duration) -> Option<Signal> {
         let time: TimeSpec = time.into();
         // SAFETY: the set and the time are valid, and the details may be left out.
-        let number: i32 =
+        let number =
             unsafe { libc::sigtimedwait(self.0.as_ref(), std::ptr::null_mut(), time.as_ref()) };
         Signal::try_from(number).ok()
     }

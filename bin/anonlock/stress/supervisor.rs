@@ -47,7 +47,7 @@ struct Supervisor<'a> {
 
 /// No worker is left when it returns.
 pub fn supervise(plan: &Plan, board: &Board, signals: &Signals, crew: Crew) -> Outcome {
-    let mut supervisor: Supervisor = Supervisor {
+    let mut supervisor = Supervisor {
         plan,
         board,
         signals,
@@ -58,9 +58,9 @@ pub fn supervise(plan: &Plan, board: &Board, signals: &Signals, crew: Crew) -> O
         pulse: [0; 3],
         quiet: Duration::ZERO,
     };
-    let ran: Result<(), Cut> = supervisor.assemble().and_then(|()| supervisor.run());
-    let elapsed: Duration = supervisor.elapsed();
-    let cut: Option<Cut> = ran.and_then(|()| supervisor.dismiss()).err();
+    let ran = supervisor.assemble().and_then(|()| supervisor.run());
+    let elapsed = supervisor.elapsed();
+    let cut = ran.and_then(|()| supervisor.dismiss()).err();
     Outcome { elapsed, kills: supervisor.kills, cut }
 }
 
@@ -81,8 +81,8 @@ impl Supervisor<'_> {
     }
 
     fn run(&mut self) -> Result<(), Cut> {
-        let interval: Duration = self.plan.kill_every.unwrap_or(Duration::MAX);
-        let mut next_kill: Duration = interval;
+        let interval = self.plan.kill_every.unwrap_or(Duration::MAX);
+        let mut next_kill = interval;
         while self.elapsed() < self.plan.length && self.kills < self.plan.kills {
             if self.elapsed() >= next_kill {
                 next_kill = self.elapsed().saturating_add(interval);
@@ -94,13 +94,13 @@ impl Supervisor<'_> {
     }
 
     fn kill_one(&mut self) -> Result<(), Cut> {
-        let victim: usize = fastrand::usize(..self.plan.workers);
+        let victim = fastrand::usize(..self.plan.workers);
         self.crew.kill(victim).map_err(Cut::Failure)?;
         self.kills += 1;
         // A newcomer clears the dead member's record, and another kill may remove whoever is stuck.
         // Both would hide a stall, so after every second kill the survivors must go on unaided.
         if self.kills.is_multiple_of(2) && self.crew.alive() > 0 {
-            let before: u64 = self.acquisitions();
+            let before = self.acquisitions();
             while self.acquisitions() == before {
                 self.tick(SHORT_TICK)?;
             }
@@ -119,20 +119,20 @@ impl Supervisor<'_> {
 
     /// Sleeps, and then looks at everything that can end the run early.
     fn tick(&mut self, sleep: Duration) -> Result<(), Cut> {
-        let before: Instant = Instant::now();
+        let before = Instant::now();
         if let Some(signal) = self.signals.sleep(sleep) {
             return Err(Cut::Signal(signal));
         }
         self.crew.reap().map_err(Cut::Failure)?;
-        let acquisitions: u64 = self.acquisitions();
-        let pulse: [u64; 3] =
+        let acquisitions = self.acquisitions();
+        let pulse =
             [acquisitions, self.board.total(|tally| &tally.attached), self.crew.alive() as u64];
         self.quiet += before.elapsed().min(LONGEST_TICK);
         if pulse != self.pulse {
             (self.pulse, self.quiet) = (pulse, Duration::ZERO);
         }
-        let by_time: f64 = self.elapsed().div_duration_f64(self.plan.length);
-        let done: f64 = by_time.max(self.kills as f64 / self.plan.kills as f64);
+        let by_time = self.elapsed().div_duration_f64(self.plan.length);
+        let done = by_time.max(self.kills as f64 / self.plan.kills as f64);
         self.progress.show(done, acquisitions, self.kills);
         if self.quiet < self.plan.stall_after { Ok(()) } else { Err(Cut::Stall) }
     }

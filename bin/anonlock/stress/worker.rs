@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use anonlock::{Guard, Lock, Result};
 use fastrand::Rng;
 
-use super::board::{Board, Room, Tally, Word};
+use super::board::{Board, Tally};
 use super::plan::{Kind, Plan};
 
 /// One hold in this many gives up the processor, so that an overlap shows even on one core.
@@ -22,7 +22,7 @@ pub struct Worker<'a> {
 
 impl Worker<'_> {
     pub fn work(&mut self, mut lock: Lock) -> Result<()> {
-        let earlier_collisions: u64 = self.tally.collisions.get();
+        let earlier_collisions = self.tally.collisions.get();
         // At least once, or a short run on a busy machine could pass without trying the lock.
         loop {
             self.attempt(&mut lock)?;
@@ -34,16 +34,16 @@ impl Worker<'_> {
     }
 
     fn attempt(&mut self, lock: &mut Lock) -> Result<()> {
-        let kind: Kind = self.plan.kinds[self.random.usize(..self.plan.kinds.len())];
-        let start: Instant = Instant::now();
-        let guard: Option<Guard> = if self.plan.no_lock { None } else { self.take(lock, kind)? };
+        let kind = self.plan.kinds[self.random.usize(..self.plan.kinds.len())];
+        let start = Instant::now();
+        let guard = if self.plan.no_lock { None } else { self.take(lock, kind)? };
         if guard.is_none() && !self.plan.no_lock {
             self.tally.gave_up.add(1);
             return Ok(());
         }
         self.tally.waits.record(start.elapsed().as_nanos() as u64);
         self.tally.acquisitions.add(1);
-        let told: bool = guard.as_ref().is_some_and(Guard::owner_died);
+        let told = guard.as_ref().is_some_and(Guard::owner_died);
         match kind {
             Kind::Exclusive => self.write(told),
             Kind::Shared => self.read(told),
@@ -54,7 +54,7 @@ impl Worker<'_> {
     }
 
     fn take<'l>(&mut self, lock: &'l mut Lock, kind: Kind) -> Result<Option<Guard<'l>>> {
-        let timeout: Option<Duration> = match self.plan.tries.then(|| self.random.u8(..3)) {
+        let timeout = match self.plan.tries.then(|| self.random.u8(..3)) {
             Some(0) => Some(Duration::ZERO),
             Some(1) => {
                 Some(Duration::from_micros(self.random.u64(1..=LONGEST_TIMED_WAIT_MICROSECONDS)))
@@ -72,15 +72,15 @@ impl Worker<'_> {
     }
 
     fn write(&mut self, told: bool) {
-        let room: &Room = self.board.room;
+        let room = self.board.room;
         self.tally.recoveries.add(told.into());
         if self.meet_writer(room.writer.swap(self.mark), told) {
-            let (due, lost): (u64, u64) = self.board.audit(true);
+            let (due, lost) = self.board.audit(true);
             self.tally.deaths_inside.add(1);
             self.tally.lost_updates.add(lost);
             room.counter.set(due);
         }
-        let count: u64 = room.counter.get();
+        let count = room.counter.get();
         self.linger();
         room.counter.set(count + 1);
         self.tally.additions.add(1);
@@ -90,9 +90,9 @@ impl Worker<'_> {
 
     /// A writer beside us is there at the start, or at the end, or has changed the counter.
     fn read(&mut self, told: bool) {
-        let room: &Room = self.board.room;
+        let room = self.board.room;
         self.tally.shared.add(1);
-        let before: (u64, u64) = (room.counter.get(), room.writer.get());
+        let before = (room.counter.get(), room.writer.get());
         self.meet_writer(before.1, told);
         self.linger();
         self.tally.overlaps.add(((room.counter.get(), room.writer.get()) != before).into());
@@ -100,11 +100,10 @@ impl Worker<'_> {
 
     /// Distinct numbers below N also prove that at most N have a slot.
     fn use_slot(&mut self, number: Option<usize>, told: bool) {
-        let Some(slot): Option<&Word> = number.and_then(|number| self.board.slots.get(number))
-        else {
+        let Some(slot) = number.and_then(|number| self.board.slots.get(number)) else {
             return self.tally.bad_slots.add(1);
         };
-        let found: u64 = slot.swap(self.mark);
+        let found = slot.swap(self.mark);
         self.tally.bad_slots.add((found != 0 && !self.board.condemned(found)).into());
         self.read(told);
         self.tally.bad_slots.add((slot.swap(0) != self.mark).into());
@@ -112,7 +111,7 @@ impl Worker<'_> {
 
     /// Judges the writer's mark that we found on entering. Returns whether it died inside.
     fn meet_writer(&self, mark: u64, told: bool) -> bool {
-        let died: bool = self.board.condemned(mark);
+        let died = self.board.condemned(mark);
         self.tally.overlaps.add((mark != 0 && !died).into());
         self.tally.untold_deaths.add((died && !told).into());
         died

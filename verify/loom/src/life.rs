@@ -36,7 +36,7 @@ impl Life {
     }
 
     pub fn seize(&self, id: Id) -> io::Result<bool> {
-        let (dead, adopted): (u64, u64) = (Vital::Dead as u64, Vital::Adopted as u64);
+        let (dead, adopted) = (Vital::Dead as u64, Vital::Adopted as u64);
         Ok(self.bytes[id.index()].compare_exchange(dead, adopted, Acquire, Acquire).is_ok())
     }
 

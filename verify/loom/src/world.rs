@@ -32,7 +32,7 @@ pub fn explore<const N: usize>(
     scenario: fn([Process; N]),
 ) {
     thread_local!(static EXECUTIONS: Cell<u64> = const { Cell::new(0) });
-    let mut model: loom::model::Builder = loom::model::Builder::new();
+    let mut model = loom::model::Builder::new();
     model.preemption_bound.get_or_insert(preemptions);
     model.max_branches = 10_000;
     model.check(move || {
@@ -45,15 +45,15 @@ pub fn explore<const N: usize>(
 }
 
 fn attach<const N: usize>(algorithm: Algorithm) -> [Process; N] {
-    let shape: Shape = Shape::new(algorithm, CONTENDERS, Some(3)).unwrap();
-    let layout: Layout = Layout { shape, data: Data::NONE };
-    let memory: Rc<[Word]> = memory(layout, N);
+    let shape = Shape::new(algorithm, CONTENDERS, Some(3)).unwrap();
+    let layout = Layout { shape, data: Data::NONE };
+    let memory = memory(layout, N);
     let table = || Table::new(Mapping(memory.clone()), layout, EPOCH, 8 * memory.len() as u64);
-    let life: Life = Life::all_alive(N);
+    let life = Life::all_alive(N);
     let data: Rc<UnsafeCell<()>> = Rc::default();
     std::array::from_fn(|index| {
-        let (id, permutation): (Id, [u8; 3]) = (Id::from_index(index), PERMUTATIONS[index]);
-        let member: Member = Member::new(table(), life.clone(), id, permutation.into(), b"");
+        let (id, permutation) = (Id::from_index(index), PERMUTATIONS[index]);
+        let member = Member::new(table(), life.clone(), id, permutation.into(), b"");
         Process { member, data: data.clone() }
     })
 }
@@ -99,7 +99,7 @@ impl Process {
 
     /// Waits as `Lock` does, and then uses the lock.
     pub fn take_turn(&mut self, mode: Mode, order: Order) -> Grant {
-        let outcome: Outcome = match self.arrive(mode, order) {
+        let outcome = match self.arrive(mode, order) {
             Outcome::Busy => self.wait(mode, order, &mut |_| Duration::MAX),
             outcome => outcome,
         };

@@ -27,8 +27,8 @@ unsafe extern "C" fn clock_gettime(clock: libc::clockid_t, time: *mut libc::time
         // SAFETY: the caller passes room for the result.
         return unsafe { libc::syscall(libc::SYS_clock_gettime, clock, time) } as i32;
     };
-    let now: Duration = if clock == libc::CLOCK_REALTIME { Duration::ZERO } else { now };
-    let (tv_sec, tv_nsec): (i64, i64) = (now.as_secs() as i64, now.subsec_nanos().into());
+    let now = if clock == libc::CLOCK_REALTIME { Duration::ZERO } else { now };
+    let (tv_sec, tv_nsec) = (now.as_secs() as i64, now.subsec_nanos().into());
     // SAFETY: the caller passes room for the result.
     unsafe { time.write(libc::timespec { tv_sec, tv_nsec }) };
     0

@@ -58,9 +58,9 @@ impl Word {
         let Some(atomic) = &self.atomic else {
             return self.latest();
         };
-        let me: ThreadId = thread::current().id();
+        let me = thread::current().id();
         let mine = |trace: &&Trace| trace.reader.get().is_none_or(|reader| reader == me);
-        let trace: &Trace = self.traces.iter().find(mine).expect("more threads than members");
+        let trace = self.traces.iter().find(mine).expect("more threads than members");
         trace.reader.set(Some(me));
         trace.atomic.store(0, Relaxed);
         atomic.load(order)
@@ -85,7 +85,7 @@ impl Word {
         fetch: Ordering,
         mut change: impl FnMut(u64) -> Option<u64>,
     ) -> Result<u64, u64> {
-        let mut old: u64 = self.load(fetch);
+        let mut old = self.load(fetch);
         while let Err(found) = self.compare_exchange(old, change(old).ok_or(old)?, set, fetch) {
             old = found;
         }
@@ -99,8 +99,7 @@ impl Word {
         success: Ordering,
         failure: Ordering,
     ) -> Result<u64, u64> {
-        let result: Result<u64, u64> =
-            self.before_write().compare_exchange(old, new, success, failure);
+        let result = self.before_write().compare_exchange(old, new, success, failure);
         result.inspect(|_| self.after_write(new))
     }
 
@@ -125,13 +124,13 @@ impl Word {
     }
 
     fn modify(&self, access: impl Fn(&AtomicU64) -> u64, new: impl Fn(u64) -> u64) -> u64 {
-        let old: u64 = access(self.before_write());
+        let old = access(self.before_write());
         self.after_write(new(old));
         old
     }
 
     fn before_write(&self) -> &AtomicU64 {
-        let me: ThreadId = thread::current().id();
+        let me = thread::current().id();
         for trace in &self.traces {
             if trace.reader.get().is_some_and(|reader| reader != me) {
                 trace.atomic.store(0, Relaxed);
