@@ -5,18 +5,15 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use crate::error::{ErrorKind, Result};
-use crate::file::LockFile;
-use crate::id::Id;
-use crate::layout::{FIRST_CHUNK, Layout, MAX_MEMBERS};
-use crate::life::{self, Life, Users};
+use crate::file::life::{self, Life, Users};
+use crate::file::{LockFile, NameMark, Request};
+use crate::format::layout::{FIRST_CHUNK, MAX_MEMBERS};
+use crate::format::{Id, Status, Table, timestamp};
 use crate::member::Member;
-use crate::name_mark::NameMark;
-use crate::options::Options;
-use crate::status::Status;
-use crate::sys::Mapping;
+
+use crate::contest::registers;
+use crate::file::set_up;
 use crate::sys::fork::Unshared;
-use crate::table::{Table, timestamp};
-use crate::{registers, set_up};
 
 /// Attaches that cross can look like a replaced or overwritten file for a moment.
 const MOMENT: Duration = Duration::from_millis(100);
@@ -24,7 +21,6 @@ const MOMENT: Duration = Duration::from_millis(100);
 pub struct Attachment {
     pub member: Member,
     /// Dropped after the member, as the name is in use until then.
-    #[cfg_attr(not(feature = "cli"), expect(dead_code, reason = "it only has to stay open"))]
     pub mark: Option<NameMark>,
 }
 
@@ -42,13 +38,13 @@ enum Delay {
 /// setting the file up is waited for as long as `patience`.
 pub fn attach(
     open: &dyn Fn() -> Result<Arc<LockFile>>,
-    options: &Options,
+    request: &Request,
     patience: Duration,
 ) -> Result<(Arc<LockFile>, Attachment)> {
     let mut first_seen: Option<(Delay, Instant)> = None;
     loop {
         let file = open()?;
-        let delay = match attach_once(&file, options)? {
+        let delay = match attach_once(&file, request)? {
             Ok(attachment) => return Ok((file, attachment)),
             Err(delay) => delay,
         };
@@ -78,7 +74,7 @@ pub fn attach(
     }
 }
 
-fn attach_once(file: &LockFile, options: &Options) -> Result<Result<Attachment, Delay>> {
+fn attach_once(file: &LockFile, request: &Request) -> Result<Result<Attachment, Delay>> {
     let failed = file.place.cannot("attach to the lock");
     let mark = NameMark::open(file).map_err(&failed)?;
     if !mark.as_ref().map_or(Ok(true), NameMark::place).map_err(&failed)? {
@@ -86,11 +82,8 @@ fn attach_once(file: &LockFile, options: &Options) -> Result<Result<Attachment, 
     }
     let own = Unshared::open(file.floor, || file.reopen()).map_err(&failed)?;
     let alone = life::take_all(&own).map_err(&failed)?;
-    let table = if alone {
-        set_up::set_up(file, options)?.ok_or(Delay::Crossed)
-    } else {
-        join(file, options)?
-    };
+    let table =
+        if alone { set_up(file, request)?.ok_or(Delay::Crossed) } else { join(file, request)? };
     let table = match table {
         Ok(table) => table,
         Err(delay) => return Ok(Err(delay)),
@@ -122,13 +115,13 @@ fn attach_once(file: &LockFile, options: &Options) -> Result<Result<Attachment, 
     }
     let permutation =
         registers::random_permutation(table.layout.shape.registers).map_err(&failed)?;
-    let member = Member::new(table, life, id, permutation, &options.label_or_program());
-    member.life.keep(id, alone);
+    let member = Member::new(table, life, id, permutation, &request.label_or_program());
+    member.life().keep(id, alone);
     Ok(Ok(Attachment { member, mark }))
 }
 
 /// Maps a file that others are attached to, if it still is what they attached to.
-fn join(file: &LockFile, options: &Options) -> Result<Result<Table, Delay>> {
+fn join(file: &LockFile, request: &Request) -> Result<Result<Table, Delay>> {
     let users = |epoch: Option<u64>| {
         life::users(&file.file, epoch).map_err(file.place.cannot("attach to the lock"))
     };
@@ -137,7 +130,7 @@ fn join(file: &LockFile, options: &Options) -> Result<Result<Table, Delay>> {
     {
         let bytes = file.current_metadata()?.len();
         if layout.capacity(bytes) > 0 {
-            let table = map(file, options.agree_with(layout, &file.place)?, epoch, bytes)?;
+            let table = file.map(request.agree_with(layout, &file.place)?, epoch, bytes)?;
             if table.whole() {
                 return Ok(Ok(table));
             }
@@ -148,11 +141,6 @@ fn join(file: &LockFile, options: &Options) -> Result<Result<Table, Delay>> {
         Users::Members => Delay::Overwritten,
         Users::SettingUp => Delay::SettingUp,
     }))
-}
-
-pub fn map(file: &LockFile, layout: Layout, epoch: u64, bytes: u64) -> Result<Table> {
-    let mapping = Mapping::shared(&file.file, layout.file_bytes(MAX_MEMBERS));
-    Ok(Table::new(mapping.map_err(file.place.cannot("map the lock file"))?, layout, epoch, bytes))
 }
 
 /// Seizes the byte of a record that no live member has. Each try is a slow system call, so the

@@ -2,7 +2,7 @@
 
 use std::{fmt, thread};
 
-use crate::hold::Ending;
+use crate::format::Ending;
 use crate::member::Member;
 
 /// A hold on a [`Lock`](crate::Lock). Dropping it releases the lock.
@@ -32,7 +32,7 @@ impl<'a> Guard<'a> {
 
     /// The number, from 0, of a hold taken with [`lock_slot`](crate::Lock::lock_slot).
     pub fn slot(&self) -> Option<usize> {
-        self.member.slot.map(usize::from)
+        self.member.slot().map(usize::from)
     }
 }
 

@@ -6,18 +6,13 @@ use std::time::Duration;
 use std::{fmt, io};
 
 use crate::error::{ErrorKind, Result};
-use crate::file::{Access, LockFile};
-use crate::hold::Hold;
-use crate::id::Id;
-use crate::layout::{FORMAT, HOLD, Layout, MAX_MEMBERS, PID, SINCE};
-use crate::life::{self, Users, Vital};
-use crate::options::Options;
-use crate::place::Place;
-use crate::shape::Algorithm;
-use crate::status::Status;
+use crate::file::life::{self, Users, Vital};
+use crate::file::{Access, LockFile, Place, Request};
+use crate::format::layout::{FORMAT, HOLD, Layout, MAX_MEMBERS, PID, SINCE};
+use crate::format::{Algorithm, Hold, Id, Status, Table, record, timestamp};
+
+use crate::contest::registers;
 use crate::sys::{Mapping, Word};
-use crate::table::{Table, timestamp};
-use crate::{record, registers};
 
 /// What `anonlock dump` shows. The lock goes on while it is read, so the parts may be of slightly
 /// different moments.
@@ -121,7 +116,7 @@ fn read(place: Place) -> Result<Snapshot> {
     let header = file.read_header(false)?;
     let (layout, epoch) = match header {
         Some(header) => header,
-        None => (Options::new().layout(&file.place)?, 0),
+        None => (Request::default().layout(&file.place)?, 0),
     };
     // Asked before the copy is made: once an epoch has a member, its set-up is over.
     let attached = life::users(&file.file, Some(epoch)).map_err(&failed)? == Users::Members;

@@ -11,24 +11,21 @@ use std::time::Duration;
 
 use crate::attach::{Attachment, attach};
 use crate::error::Result;
-use crate::file::LockFile;
-use crate::id::Id;
+use crate::file::life::Vital;
+use crate::file::{LockFile, NameMark, Request};
+use crate::format::layout::{self, SINCE, TOKEN};
+use crate::format::{Id, Table, timestamp};
 use crate::inspect::{self, MemberInfo, State};
-use crate::layout::{self, SINCE, TOKEN};
-use crate::life::Vital;
-use crate::member::Member;
-use crate::name_mark::NameMark;
+use crate::member::sharers;
 use crate::options::Options;
-use crate::order::Order;
-use crate::table::{Table, timestamp};
-use crate::{sharers, sys};
+use crate::queue::Order;
+use crate::sys;
 
-pub use crate::hold::Ending;
-pub use crate::layout::MAX_MEMBERS;
+pub use crate::file::Place;
+pub use crate::format::layout::MAX_MEMBERS;
+pub use crate::format::record::escape;
+pub use crate::format::{Ending, Mode};
 pub use crate::member::{Grant, Outcome};
-pub use crate::place::Place;
-pub use crate::record::escape;
-pub use crate::status::Mode;
 pub use crate::wait::GRACE;
 
 /// Scripts use the low descriptors as they please: `exec 3>log` would close ours.
@@ -67,10 +64,10 @@ impl Job {
         label: &[u8],
         patience: Duration,
     ) -> Result<Self> {
-        let mut options = options.clone();
-        (options.label, options.floor) = (Some(label.to_vec()), FIRST_INHERITED);
-        let (file, mut attachment) = attach(&|| options.open_file(place), &options, patience)?;
-        attachment.member.tracked = false;
+        let request =
+            Request { label: Some(label.to_vec()), floor: FIRST_INHERITED, ..options.request() };
+        let (file, mut attachment) = attach(&|| request.open_file(place), &request, patience)?;
+        attachment.member.untrack();
         Ok(Self { attachment, file })
     }
 
@@ -98,12 +95,12 @@ impl Job {
     }
 
     pub fn holders(&self) -> Vec<MemberInfo> {
-        holders(&self.attachment.member.table)
+        holders(self.attachment.member.table())
     }
 
     /// Setting its lowest bit ends the sleep that is about to begin: for a signal handler.
     pub fn bell(&self) -> &AtomicU64 {
-        self.attachment.member.queue().bell(self.attachment.member.id)
+        self.attachment.member.queue().bell(self.attachment.member.id())
     }
 
     /// What the command inherits. The first carries our locks on the file itself.
@@ -113,16 +110,16 @@ impl Job {
     pub fn descriptors(&self) -> impl Iterator<Item = BorrowedFd<'_>> {
         let Attachment { member, mark } = &self.attachment;
         let directory = mark.iter().map(|mark| mark.directory.file());
-        [member.life.own.file(), &self.file.file].into_iter().chain(directory).map(AsFd::as_fd)
+        [member.life().own.file(), &self.file.file].into_iter().chain(directory).map(AsFd::as_fd)
     }
 
     /// Notes the time of the hold that we were just granted, and makes its receipt.
     pub fn receipt(&self) -> Result<Receipt> {
-        let Member { table, id, .. } = &self.attachment.member;
+        let (table, id) = (self.attachment.member.table(), self.attachment.member.id());
         let token = sys::random_word().map_err(self.file.place.cannot("get random bytes"))?;
         if table.intact() {
-            table.record(*id)[SINCE].store(timestamp(), Relaxed);
-            table.record(*id)[TOKEN].store(token, Relaxed);
+            table.record(id)[SINCE].store(timestamp(), Relaxed);
+            table.record(id)[TOKEN].store(token, Relaxed);
         }
         Ok(Receipt { place: fingerprint(&self.file.place), member: id.index() as u16, token })
     }
@@ -135,22 +132,19 @@ impl Job {
         let (exclusive, slot) = if member.hold().holder() == Some(id) {
             (true, None)
         } else {
-            (false, sharers::list(&member.table).find(|&(sharer, _)| sharer == id)?.1)
+            (false, sharers::list(member.table()).find(|&(sharer, _)| sharer == id)?.1)
         };
         // A hold that has no receipt has a token of 0.
         let lasts = receipt.token != 0
-            && id.index() < member.table.used()
-            && member.life.probe(id) == Vital::Alive
-            && member.table.record(id)[TOKEN].load(Relaxed) == receipt.token;
+            && id.index() < member.table().used()
+            && member.life().probe(id) == Vital::Alive
+            && member.table().record(id)[TOKEN].load(Relaxed) == receipt.token;
         lasts.then_some((exclusive, Grant { owner_died: member.hold().owner_died(), slot }))
     }
 
     /// From now on, to die in an exclusive hold is to leave work unfinished.
     pub fn begin(&self) {
-        let member = &self.attachment.member;
-        if member.table.intact() && member.hold().holder() == Some(member.id) {
-            member.set_hold(member.hold().granted(member.id, true));
-        }
+        self.attachment.member.begin();
     }
 
     pub fn release(&mut self, ending: Ending) {

@@ -26,44 +26,24 @@
 //! It works on one host and a local file system. Everyone who can write the file is trusted.
 
 #![warn(missing_docs)]
+#![cfg_attr(not(feature = "cli"), allow(dead_code, reason = "some of it serves only the command"))]
 
 #[cfg(not(all(target_os = "linux", target_pointer_width = "64")))]
 compile_error!("anonlock needs 64-bit Linux");
 
-// Deciding who enters.
+// The layers, from the top: wait, member, file, contest, queue, format, algorithm, sys. Each
+// imports only those below it, and `error`.
 mod algorithm;
-mod contender;
-mod registers;
-mod seats;
-
-// Members, their holds, and their deaths.
-mod hold;
-mod id;
-mod life;
+mod contest;
+mod file;
+mod format;
 mod member;
-mod record;
-mod recovery;
-mod sharers;
-mod status;
-
-// Waiting.
-mod order;
 mod queue;
-mod roll_call;
+mod sys;
 mod wait;
 
-// The file.
+// What users call.
 mod attach;
-mod file;
-mod layout;
-mod name_mark;
-mod place;
-mod set_up;
-mod shape;
-mod sys;
-mod table;
-
-// The API.
 mod error;
 mod guard;
 mod inspect;
@@ -75,11 +55,11 @@ mod mutex;
 mod options;
 
 pub use error::{Error, ErrorKind, Result};
+pub use file::names;
+pub use format::Algorithm;
 pub use guard::Guard;
 pub use inspect::{MemberInfo, Snapshot, State, inspect, inspect_named};
 pub use lock::Lock;
 pub use mutex::{Mutex, MutexGuard};
 pub use options::Options;
-pub use order::Order;
-pub use place::names;
-pub use shape::Algorithm;
+pub use queue::Order;

@@ -7,14 +7,13 @@ use std::time::{Duration, Instant};
 
 use crate::attach::{Attachment, attach};
 use crate::error::{Error, ErrorKind, Result};
-use crate::file::LockFile;
+use crate::file::{LockFile, Place, Request};
+use crate::format::layout::MAX_MEMBERS;
+use crate::format::{Ending, Mode};
 use crate::guard::Guard;
-use crate::hold::Ending;
-use crate::layout::MAX_MEMBERS;
 use crate::member::{Grant, Member, Outcome};
 use crate::options::Options;
-use crate::place::Place;
-use crate::status::Mode;
+use crate::queue::Order;
 use crate::wait::GRACE;
 
 /// How long to wait for another process that is setting the file up.
@@ -58,7 +57,8 @@ pub struct Lock {
     /// `None` once the file was overwritten, or if attaching anew failed.
     attachment: Option<Attachment>,
     file: Arc<LockFile>,
-    options: Options,
+    request: Request,
+    order: Order,
 }
 
 impl Lock {
@@ -75,8 +75,13 @@ impl Lock {
 
     /// A new member of the same lock, with its own permutation: for another thread.
     pub fn try_clone(&self) -> Result<Self> {
-        let (file, attachment) = attach(&|| Ok(Arc::clone(&self.file)), &self.options, SET_UP)?;
-        Ok(Self { attachment: Some(attachment), file, options: self.options.clone() })
+        let (file, attachment) = attach(&|| Ok(Arc::clone(&self.file)), &self.request, SET_UP)?;
+        Ok(Self {
+            attachment: Some(attachment),
+            file,
+            request: self.request.clone(),
+            order: self.order,
+        })
     }
 
     /// Waits until this handle is the only holder.
@@ -166,12 +171,12 @@ impl Lock {
 
     /// How many of this member's attempts have met another's id in the registers.
     pub fn collisions(&self) -> u64 {
-        self.attachment.as_ref().map_or(0, |attachment| attachment.member.contender.collisions)
+        self.attachment.as_ref().map_or(0, |attachment| attachment.member.collisions())
     }
 
-    pub(crate) fn attach(place: &Place, options: Options) -> Result<Self> {
-        let (file, attachment) = attach(&|| options.open_file(place), &options, SET_UP)?;
-        Ok(Self { attachment: Some(attachment), file, options })
+    pub(crate) fn attach(place: &Place, request: Request, order: Order) -> Result<Self> {
+        let (file, attachment) = attach(&|| request.open_file(place), &request, SET_UP)?;
+        Ok(Self { attachment: Some(attachment), file, request, order })
     }
 
     fn slot_mode(&self, slots: usize) -> Result<Mode> {
@@ -206,8 +211,8 @@ impl Lock {
     #[inline(always)]
     fn arrive(&mut self, mode: Mode) -> Outcome {
         match &mut self.attachment {
-            Some(Attachment { member, .. }) if !member.holds() && !member.life.inherited() => {
-                member.arrive(mode, self.options.order)
+            Some(Attachment { member, .. }) if !member.holds() && !member.inherited() => {
+                member.arrive(mode, self.order)
             }
             _ => Outcome::Busy,
         }
@@ -220,7 +225,7 @@ impl Lock {
 
     #[cold]
     fn contend(&mut self, mode: Mode, timeout: Duration) -> Result<Option<Grant>> {
-        let order = self.options.order;
+        let order = self.order;
         let member = self.member()?;
         // A guard that was forgotten never finished.
         member.release(Ending::Unfinished);
@@ -240,8 +245,8 @@ impl Lock {
     /// Our member, attached anew after a fork or after the file was overwritten.
     fn member(&mut self) -> Result<&mut Member> {
         let attachment = match self.attachment.take() {
-            Some(attachment) if !attachment.member.life.inherited() => attachment,
-            _ => attach(&|| Ok(Arc::clone(&self.file)), &self.options, SET_UP)?.1,
+            Some(attachment) if !attachment.member.inherited() => attachment,
+            _ => attach(&|| Ok(Arc::clone(&self.file)), &self.request, SET_UP)?.1,
         };
         Ok(&mut self.attachment.insert(attachment).member)
     }
@@ -252,6 +257,18 @@ impl Lock {
         let message =
             "the lock file was truncated or overwritten while in use; try again, to attach anew";
         self.file.place.error(ErrorKind::InUse, message)
+    }
+}
+
+impl Options {
+    /// Like [`Lock::open`].
+    pub fn open(&self, path: impl AsRef<Path>) -> Result<Lock> {
+        Lock::attach(&Place::file(path.as_ref()), self.request(), self.order)
+    }
+
+    /// Like [`Lock::named`].
+    pub fn named(&self, name: &str) -> Result<Lock> {
+        Lock::attach(&Place::named(name)?, self.request(), self.order)
     }
 }
 

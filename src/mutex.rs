@@ -9,11 +9,11 @@ use std::time::Duration;
 use bytemuck::Pod;
 
 use crate::error::Result;
+use crate::file::Place;
+use crate::format::layout::Data;
 use crate::guard::Guard;
-use crate::layout::Data;
 use crate::lock::Lock;
 use crate::options::Options;
-use crate::place::Place;
 
 /// A [`Lock`] with a value that processes share. The value lives in the lock file, and starts as
 /// zeros. No recovery ever changes it.
@@ -76,9 +76,22 @@ impl<T: Pod> Mutex<T> {
         self.lock.path()
     }
 
-    pub(crate) fn attach(place: &Place, mut options: Options) -> Result<Self> {
-        options.data = Some(Data { size: size_of::<T>(), align: align_of::<T>() });
-        Ok(Self { lock: Lock::attach(place, options)?, value: PhantomData })
+    fn attach(place: &Place, options: &Options) -> Result<Self> {
+        let mut request = options.request();
+        request.data = Some(Data { size: size_of::<T>(), align: align_of::<T>() });
+        Ok(Self { lock: Lock::attach(place, request, options.order)?, value: PhantomData })
+    }
+}
+
+impl Options {
+    /// Like [`Mutex::open`].
+    pub fn open_mutex<T: Pod>(&self, path: impl AsRef<Path>) -> Result<Mutex<T>> {
+        Mutex::attach(&Place::file(path.as_ref()), self)
+    }
+
+    /// Like [`Mutex::named`].
+    pub fn named_mutex<T: Pod>(&self, name: &str) -> Result<Mutex<T>> {
+        Mutex::attach(&Place::named(name)?, self)
     }
 }
 
@@ -115,10 +128,10 @@ impl<'a, T: Pod> MutexGuard<'a, T> {
     #[inline(always)]
     fn address(&self) -> *mut T {
         assert!(
-            !self.guard.member.life.inherited(),
+            !self.guard.member.inherited(),
             "this guard was inherited through fork, so the lock is the parent's"
         );
-        let table = &self.guard.member.table;
+        let table = self.guard.member.table();
         table.mapping.address(table.layout.data_bytes().start).cast()
     }
 }

@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use anonlock::{Algorithm, Options};
+use anonlock::{Algorithm, Lock, Options};
 use clap::{Arg, ArgAction, ArgMatches, ValueHint, value_parser};
 
 /// The lock that the user chose.
@@ -15,6 +15,13 @@ impl Target {
     pub fn given(matches: &ArgMatches) -> Option<Self> {
         let name = || matches.get_one("name").cloned().map(Self::Name);
         matches.get_one("file").cloned().map(Self::File).or_else(name)
+    }
+
+    pub fn open(&self, options: &Options) -> anonlock::Result<Lock> {
+        match self {
+            Self::File(path) => options.open(path),
+            Self::Name(name) => options.named(name),
+        }
     }
 }
 

@@ -6,6 +6,8 @@ use std::io::{self, Write};
 
 use anonlock::{Error, ErrorKind};
 
+/// After a violation, a stall or a worker's crash in `stress`.
+pub const FAULT: u8 = 1;
 pub const USAGE: u8 = 64;
 pub const NOT_A_LOCK: u8 = 65;
 pub const NO_INPUT: u8 = 66;
@@ -50,6 +52,11 @@ impl From<Error> for Failure {
         };
         Self::new(status, error)
     }
+}
+
+/// For `map_err`, when the system is out of something. `action` completes "cannot …".
+pub fn cannot<E: Display>(action: &'static str) -> impl Fn(E) -> Failure {
+    move |error| Failure::new(OS_ERROR, format!("cannot {action}: {error}"))
 }
 
 /// Writes a line to stderr in one piece, so that it does not mix with other jobs' lines.

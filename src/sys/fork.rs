@@ -9,7 +9,8 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
-use super::{above_stdio, range_lock};
+use super::descriptor::above_stdio;
+use super::range_lock;
 
 type Registry = MutexGuard<'static, Vec<RawFd>>;
 

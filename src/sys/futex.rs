@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::Word;
+use super::mapping::Word;
 
 /// A futex is 32 bits wide: the low half of the word.
 fn low_half(word: &Word) -> *mut u32 {

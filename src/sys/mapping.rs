@@ -8,7 +8,8 @@ use std::sync::Arc;
 
 use memmap2::{MmapOptions, MmapRaw};
 
-use super::Word;
+/// The unit of shared memory. Other processes may change any word at any time.
+pub type Word = std::sync::atomic::AtomicU64;
 
 /// Memory as long as the file can ever become, so that growth needs no new mapping. To touch a
 /// page beyond the end of the file is a SIGBUS: stay within [`Mapping::backed`].

@@ -13,9 +13,9 @@ use nix::unistd::{ForkResult, Pid, fork, getpid, getppid};
 use super::board::Board;
 use super::plan::Plan;
 use super::worker::Worker;
-use super::{FAULT, cannot, open};
+
 use crate::arguments::Target;
-use crate::failure::{Failure, say};
+use crate::failure::{FAULT, Failure, cannot, say};
 
 /// Dropping it kills and reaps every worker.
 pub struct Crew<'a> {
@@ -70,7 +70,7 @@ impl<'a> Crew<'a> {
             let _ = gate.map(|mut gate| gate.read(&mut [0]));
             Worker { plan, board, tally, mark, random: Rng::with_seed(seed) }.work(lock)
         };
-        let Err(error) = open(options.order(plan.orders[worker % 2]), self.target).and_then(work)
+        let Err(error) = self.target.open(options.order(plan.orders[worker % 2])).and_then(work)
         else {
             return 0;
         };

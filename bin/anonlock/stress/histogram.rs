@@ -1,6 +1,6 @@
 //! Waiting times in nanoseconds, to within an eighth.
 
-use super::board::Word;
+use super::word::Word;
 
 /// Eight for each power of two, up to about an hour.
 const BUCKETS: usize = 320;

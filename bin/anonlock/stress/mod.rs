@@ -8,16 +8,14 @@ mod progress;
 mod report;
 mod signals;
 mod supervisor;
+mod word;
 mod worker;
 
-use std::fmt::Display;
-
-use anonlock::{Lock, Options};
 use clap::ArgMatches;
 use tempfile::TempDir;
 
 use crate::arguments::Target;
-use crate::failure::{CANNOT_CREATE, Exit, Failure, OS_ERROR};
+use crate::failure::{CANNOT_CREATE, Exit, FAULT, Failure, cannot};
 use crate::output;
 use board::Board;
 use crew::Crew;
@@ -27,9 +25,6 @@ use signals::Signals;
 use supervisor::Cut;
 
 pub use plan::definition;
-
-/// The exit status after a violation, a stall or a worker's crash.
-const FAULT: u8 = 1;
 
 pub fn main(matches: &ArgMatches) -> Exit {
     let plan = Plan::new(matches);
@@ -42,7 +37,7 @@ pub fn main(matches: &ArgMatches) -> Exit {
         }
     };
     // A bad file or shape is refused here once, and not by every worker.
-    let lock = anonlock::inspect(open(&plan.options, &target)?.path())?;
+    let lock = anonlock::inspect(target.open(&plan.options)?.path())?;
     let board = Board::new(plan.workers, plan.slots).map_err(cannot("map memory"))?;
     let crew = Crew::new(&plan, &board, &target)?;
     let outcome = supervisor::supervise(&plan, &board, &signals, crew);
@@ -66,16 +61,4 @@ fn scratch() -> Result<TempDir, Failure> {
             format!("cannot make a temporary lock: {error}; set TMPDIR, or give a file with -f");
         Failure::new(CANNOT_CREATE, message)
     })
-}
-
-fn open(options: &Options, target: &Target) -> anonlock::Result<Lock> {
-    match target {
-        Target::File(path) => options.open(path),
-        Target::Name(name) => options.named(name),
-    }
-}
-
-/// For `map_err`. `action` completes "cannot …".
-fn cannot<E: Display>(action: &'static str) -> impl Fn(E) -> Failure {
-    move |error| Failure::new(OS_ERROR, format!("cannot {action}: {error}"))
 }

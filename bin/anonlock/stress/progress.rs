@@ -1,49 +1,37 @@
 //! The progress bar, which only a terminal gets.
 
 use std::io::{self, IsTerminal, Write};
-use std::time::{Duration, Instant};
 
-use super::report::grouped;
+use console::Term;
+use indicatif::{HumanCount, ProgressBar, ProgressDrawTarget, ProgressFinish, ProgressStyle};
 
-const WIDTH: usize = 24;
-const REDRAW: Duration = Duration::from_millis(100);
+const STEPS: u64 = 1000;
 
 /// Dropping it erases the bar.
-pub struct Progress {
-    /// When to draw next. `None` if stderr is not a terminal.
-    due: Option<Instant>,
-}
+pub struct Progress(ProgressBar);
 
 impl Progress {
     pub fn new() -> Self {
-        Self { due: io::stderr().is_terminal().then(Instant::now) }
+        if !io::stderr().is_terminal() {
+            return Self(ProgressBar::hidden());
+        }
+        // The bar is drawn from wherever the cursor is.
+        let _ = io::stderr().write_all(b"\r");
+        // The usual target would hide it when `TERM` is not set.
+        let target = ProgressDrawTarget::term_like_with_hz(Box::new(Term::buffered_stderr()), 10);
+        let bar = ProgressBar::with_draw_target(Some(STEPS), target);
+        let style = ProgressStyle::with_template("[{bar:24}] {percent:>3}%  {msg}");
+        let style = style.expect("a valid template").progress_chars("#-");
+        Self(bar.with_style(style).with_finish(ProgressFinish::AndClear))
     }
 
     /// `done` is from 0 to 1.
-    pub fn show(&mut self, done: f64, acquisitions: u64, kills: u64) {
-        if self.due.is_none_or(|due| Instant::now() < due) {
-            return;
-        }
-        self.due = Some(Instant::now() + REDRAW);
-        let percent = ((done * 100.0) as usize).min(100);
-        let bar = "#".repeat(WIDTH * percent / 100);
-        let mut line =
-            format!("[{bar:-<WIDTH$}] {percent:3}%  {} acquisitions", grouped(acquisitions));
+    pub fn show(&self, done: f64, acquisitions: u64, kills: u64) {
+        let mut message = format!("{} acquisitions", HumanCount(acquisitions));
         if kills > 0 {
-            line += &format!(", {} kills", grouped(kills));
+            message += &format!(", {} kills", HumanCount(kills));
         }
-        draw(&line);
+        self.0.set_message(message);
+        self.0.set_position((done * STEPS as f64) as u64);
     }
-}
-
-impl Drop for Progress {
-    fn drop(&mut self) {
-        if self.due.is_some() {
-            draw("");
-        }
-    }
-}
-
-fn draw(line: &str) {
-    let _ = io::stderr().write_all(format!("\r{line}\x1b[K").as_bytes());
 }

@@ -1,11 +1,13 @@
 //! The figures of a run, for people and as JSON.
 
 use anonlock::Snapshot;
+use indicatif::HumanCount;
 use serde_json::json;
 
-use super::board::{Board, Tally, Word};
+use super::board::{Board, Tally};
 use super::histogram;
 use super::supervisor::{Cut, Outcome};
+use super::word::Word;
 use crate::time;
 
 pub struct Report<'a> {
@@ -49,7 +51,7 @@ impl Report<'_> {
     }
 
     pub fn text(&self) -> String {
-        let total = |figure: fn(&Tally) -> &Word| grouped(self.board.total(figure));
+        let total = |figure: fn(&Tally) -> &Word| HumanCount(self.board.total(figure));
         let [p50, p99, max] = self.waits().map(nanoseconds);
         let mut text = format!(
             "workers       {} for {}\n\
@@ -67,18 +69,18 @@ impl Report<'_> {
             self.lock.contenders,
             self.lock.registers.len(),
             total(|tally| &tally.acquisitions),
-            grouped(self.per_second()),
+            HumanCount(self.per_second()),
             total(|tally| &tally.shared),
             total(|tally| &tally.gave_up),
             total(|tally| &tally.collisions),
             self.fairness(),
-            grouped(self.outcome.kills),
+            HumanCount(self.outcome.kills),
             total(|tally| &tally.deaths_inside),
             total(|tally| &tally.recoveries),
-            grouped(self.violations()),
+            HumanCount(self.violations()),
         );
         for (kind, count) in self.violations_by_kind().into_iter().filter(|&(_, count)| count > 0) {
-            text += &format!("              {} {}\n", grouped(count), kind.replace('_', " "));
+            text += &format!("              {} {}\n", HumanCount(count), kind.replace('_', " "));
         }
         text + match self.outcome.cut {
             Some(Cut::Stall) => "\nFAILED: a stall. Workers waited, and none got the lock.\n",
@@ -120,14 +122,6 @@ impl Report<'_> {
 
     fn waits(&self) -> [u64; 3] {
         histogram::summary(self.board.tallies.iter().map(|tally| &tally.waits))
-    }
-}
-
-/// `1234567` as `1,234,567`.
-pub fn grouped(number: u64) -> String {
-    match number {
-        ..1000 => number.to_string(),
-        _ => format!("{},{:03}", grouped(number / 1000), number % 1000),
     }
 }
 

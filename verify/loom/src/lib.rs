@@ -2,48 +2,30 @@
 //! See `docs/verification.md`.
 
 #![cfg(test)]
-#![allow(dead_code, reason = "the library's modules also serve its API, which is not here")]
+#![allow(
+    dead_code,
+    unused_imports,
+    reason = "the library's modules also serve its API, which is not here"
+)]
 
 #[path = "../../../src/algorithm/mod.rs"]
 mod algorithm;
-#[path = "../../../src/contender.rs"]
-mod contender;
-#[path = "../../../src/hold.rs"]
-mod hold;
-#[path = "../../../src/id.rs"]
-mod id;
-#[path = "../../../src/layout.rs"]
-mod layout;
-#[path = "../../../src/member.rs"]
+#[path = "../../../src/contest/mod.rs"]
+mod contest;
+#[path = "../../../src/format/mod.rs"]
+mod format;
+#[path = "../../../src/member/mod.rs"]
 mod member;
-#[path = "../../../src/order.rs"]
-mod order;
-#[path = "../../../src/queue.rs"]
+#[path = "../../../src/queue/mod.rs"]
 mod queue;
-#[path = "../../../src/record.rs"]
-mod record;
-#[path = "../../../src/recovery.rs"]
-mod recovery;
-#[path = "../../../src/registers.rs"]
-mod registers;
-#[path = "../../../src/roll_call.rs"]
-mod roll_call;
-#[path = "../../../src/seats.rs"]
-mod seats;
-#[path = "../../../src/shape.rs"]
-mod shape;
-#[path = "../../../src/sharers.rs"]
-mod sharers;
-#[path = "../../../src/status.rs"]
-mod status;
-#[path = "../../../src/table.rs"]
-mod table;
-#[path = "../../../src/wait.rs"]
+#[path = "../../../src/wait/mod.rs"]
 #[allow(clippy::reversed_empty_ranges, reason = "under loom it does not spin")]
 mod wait;
 
 // The stand-ins.
-mod life;
+mod file {
+    pub mod life;
+}
 mod sys;
 
 // The tests.

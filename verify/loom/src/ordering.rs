@@ -1,12 +1,12 @@
 //! Each critical section happens before the next, and the seats keep the algorithms to n members.
 
 use crate::algorithm::snapshot::Words;
-use crate::id::Id;
-use crate::layout::Layout;
-use crate::registers::Tagged;
-use crate::seats;
-use crate::shape::Algorithm::{Rmw, Rw};
-use crate::status::Mode::{Exclusive, Shared, Slot};
+use crate::contest::registers::Tagged;
+use crate::contest::seats;
+use crate::format::Algorithm::{Rmw, Rw};
+use crate::format::Id;
+use crate::format::Mode::{Exclusive, Shared, Slot};
+use crate::format::layout::Layout;
 use crate::sys::{self, Word};
 use crate::world::{CONTENDERS, Process, explore};
 
@@ -42,7 +42,7 @@ fn check_seats(words: &[Word], layout: Layout) {
 fn three_members_share_two_seats() {
     for algorithm in [Rmw, Rw] {
         explore(algorithm, 2, |[mut a, b, c]| {
-            let (words, layout) = (a.table.mapping.0.clone(), a.table.layout);
+            let (words, layout) = (a.table().mapping.0.clone(), a.table().layout);
             sys::after_each_write(move || check_seats(&words, layout));
             b.spawn(|b| b.visit(Exclusive));
             c.spawn(|c| c.visit(Exclusive));
@@ -54,10 +54,10 @@ fn three_members_share_two_seats() {
 #[test]
 fn a_seat_is_taken_with_its_last_occupants_registers_clear() {
     explore(Rmw, 4, |[mut a, b, c]| {
-        let _leaves_one = seats::take(c.table.seats(), c.id).unwrap();
+        let _leaves_one = seats::take(c.table().seats(), c.id()).unwrap();
         a.take(Exclusive);
         b.spawn(|b| {
-            if seats::take(b.table.seats(), b.id).is_some() {
+            if seats::take(b.table().seats(), b.id()).is_some() {
                 assert_eq!(b.owners().flatten().next(), None, "a register outlasted its seat");
             }
         });

@@ -1,18 +1,18 @@
 //! A record may change hands between the reading of an id and the probe of its byte.
 
-use crate::recovery::Obstacle;
-use crate::shape::Algorithm::Rmw;
-use crate::status::Mode::{self, Exclusive, Shared};
+use crate::format::Algorithm::Rmw;
+use crate::format::Mode::{self, Exclusive, Shared};
+use crate::member::recovery::Obstacle;
 use crate::world::{Process, explore};
 
 fn only_the_dead_hold(mut trier: Process, mut holders: Vec<Process>, mode: Mode) {
     holders.iter_mut().for_each(|holder| holder.take(mode));
     holders.iter_mut().for_each(Process::die);
     holders.remove(0).spawn(|newcomer| {
-        let id = newcomer.id;
-        if newcomer.life.seize(id).unwrap() {
+        let id = newcomer.id();
+        if newcomer.life().seize(id).unwrap() {
             newcomer.clear(id);
-            newcomer.life.keep(id);
+            newcomer.life().keep(id);
         }
     });
     let obstacle = trier.patrol(Exclusive);

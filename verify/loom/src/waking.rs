@@ -1,8 +1,8 @@
 //! No wake-up is lost. No sleep times out here, so a waiter that is forgotten is a deadlock.
 
-use crate::order::Order::{Barge, Fifo};
-use crate::shape::Algorithm::{Rmw, Rw};
-use crate::status::Mode::{Exclusive, Shared};
+use crate::format::Algorithm::{Rmw, Rw};
+use crate::format::Mode::{Exclusive, Shared};
+use crate::queue::Order::{Barge, Fifo};
 use crate::world::explore;
 
 #[test]
@@ -91,6 +91,6 @@ fn an_adopter_wakes_the_head_which_learns_of_the_death() {
         c.take(Exclusive);
         c.die();
         b.spawn(|b| assert!(b.take_turn(Exclusive, Fifo).owner_died));
-        a.examine(c.id);
+        a.examine(c.id());
     });
 }

@@ -8,16 +8,12 @@ use std::time::Duration;
 
 use loom::cell::UnsafeCell;
 
-use crate::hold::Ending;
-use crate::id::Id;
-use crate::layout::{BELL, Data, HOLD, LINE, Layout, MAGIC, SHARED, USED, WANTED};
-use crate::life::Life;
+use crate::file::life::Life;
+use crate::format::layout::{BELL, Data, HOLD, LINE, Layout, MAGIC, SHARED, USED, WANTED};
+use crate::format::{Algorithm, Ending, Id, Mode, Shape, Table};
 use crate::member::{Grant, Member, Outcome};
-use crate::order::Order;
-use crate::shape::{Algorithm, Shape};
-use crate::status::Mode;
+use crate::queue::Order;
 use crate::sys::{self, Mapping, Word, clock};
-use crate::table::Table;
 
 const EPOCH: u64 = 1;
 pub const CONTENDERS: usize = 2;
@@ -120,14 +116,14 @@ impl Process {
     /// Dies, perhaps in the critical section, and so leaves its byte to whoever seizes it.
     pub fn die(&mut self) {
         self.data.with_mut(|_| ());
-        self.life.let_go(self.id);
+        self.life().let_go(self.id());
     }
 }
 
 impl Drop for Process {
     /// A member that detaches might wake a waiter that was forgotten, so none does.
     fn drop(&mut self) {
-        self.life.inherited = true;
+        self.life().inherited.set(true);
     }
 }
 

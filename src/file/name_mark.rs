@@ -11,8 +11,8 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::Path;
 
-use crate::file::LockFile;
-use crate::layout::fnv1a;
+use super::lock_file::LockFile;
+use crate::format::layout::fnv1a;
 use crate::sys::fork::Unshared;
 use crate::sys::range_lock;
 
@@ -53,7 +53,6 @@ impl NameMark {
     }
 
     /// The member must not use the lock before it has placed the mark again.
-    #[cfg(feature = "cli")]
     pub fn lift(&self) {
         range_lock::release(self.directory.file(), self.inodes.clone());
     }

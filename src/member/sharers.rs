@@ -5,12 +5,9 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use crate::hold::Hold;
-use crate::id::Id;
-use crate::layout::SHARED;
-use crate::member::{Grant, Outcome};
-use crate::status::{Mode, Status};
-use crate::table::{Front, Table};
+use super::outcome::{Grant, Outcome};
+use crate::format::layout::SHARED;
+use crate::format::{Front, Hold, Id, Mode, Status, Table};
 
 #[inline(always)]
 pub fn possible(front: Front) -> bool {

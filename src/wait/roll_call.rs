@@ -9,7 +9,7 @@
 
 use std::time::{Duration, Instant};
 
-use crate::life::Vital;
+use crate::file::life::Vital;
 use crate::member::Member;
 use crate::queue::{Queue, Waiter};
 
@@ -34,7 +34,7 @@ impl RollCall {
         let mut silent: Vec<(Waiter, u64)> =
             queue.ahead_of(place).map(ringing).collect::<Option<_>>()?;
         silent.sort_unstable_by_key(|(waiter, _)| waiter.turn());
-        let is_dead = |(waiter, _): &&(Waiter, u64)| member.life.probe(waiter.id) == Vital::Dead;
+        let is_dead = |(waiter, _): &&(Waiter, u64)| member.life().probe(waiter.id) == Vital::Dead;
         let dead = silent.iter().take(BATCH).take_while(is_dead).count();
         // From the back, so that only the last to go is the head, and wakes a successor.
         for (waiter, _) in silent.drain(..dead).rev() {

@@ -1,10 +1,10 @@
 //! Finding the dead among those who are in our way, and adopting them.
 
-use crate::id::Id;
-use crate::life::Vital;
-use crate::member::Member;
-use crate::status::Mode;
-use crate::{seats, sharers};
+use super::Member;
+use super::sharers;
+use crate::contest::seats;
+use crate::file::life::Vital;
+use crate::format::{Id, Mode};
 
 /// What keeps a member out.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

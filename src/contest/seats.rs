@@ -6,7 +6,7 @@
 use std::hint::cold_path;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
-use crate::id::Id;
+use crate::format::Id;
 use crate::sys::Word;
 
 /// The right to own registers.

@@ -1,10 +1,11 @@
 //! Proof of life: one atomic for each member's byte, holding the length of the lock on it.
 
+use std::cell::Cell;
 use std::io;
 use std::rc::Rc;
 use std::sync::atomic::Ordering::{Acquire, Release};
 
-use crate::id::Id;
+use crate::format::Id;
 use crate::sys::Word;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -18,17 +19,17 @@ pub enum Vital {
 pub struct Life {
     bytes: Rc<[Word]>,
     /// Once set, the member changes nothing when it is dropped.
-    pub inherited: bool,
+    pub inherited: Cell<bool>,
 }
 
 impl Life {
     pub fn all_alive(members: usize) -> Self {
         let bytes = (0..members).map(|_| Word::modelled(Vital::Alive as u64, members));
-        Self { bytes: bytes.collect(), inherited: false }
+        Self { bytes: bytes.collect(), inherited: Cell::new(false) }
     }
 
     pub fn inherited(&self) -> bool {
-        self.inherited
+        self.inherited.get()
     }
 
     pub fn probe(&self, id: Id) -> Vital {

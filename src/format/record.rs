@@ -2,7 +2,7 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use crate::layout::{LABEL, PID, SINCE, TOKEN};
+use super::layout::{LABEL, PID, SINCE, TOKEN};
 use crate::sys::Word;
 
 pub fn publish(record: &[Word], label: &[u8], permutation: &[u8]) {

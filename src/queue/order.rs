@@ -2,8 +2,8 @@
 
 use std::time::{Duration, Instant};
 
-use crate::queue::{CLOSED, QUEUED};
-use crate::status::Mode;
+use super::line::{CLOSED, QUEUED};
+use crate::format::Mode;
 
 /// How long running processes may go ahead of the head.
 pub const HANDOVER: Duration = Duration::from_millis(1);

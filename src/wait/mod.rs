@@ -1,16 +1,16 @@
 //! What a member does when its first attempt fails: spin, queue and sleep, or only try.
 
+mod roll_call;
+
 use std::time::{Duration, Instant};
 
-use crate::life::Vital;
+use self::roll_call::{RollCall, TIME_TO_ANSWER};
+use crate::file::life::Vital;
+use crate::format::{Mode, Table};
+use crate::member::recovery::Obstacle;
+use crate::member::sharers;
 use crate::member::{Member, Outcome};
-use crate::order::{HANDOVER, Order};
-use crate::queue::{CLOSED, QUEUED, Waiter};
-use crate::recovery::Obstacle;
-use crate::roll_call::{RollCall, TIME_TO_ANSWER};
-use crate::sharers;
-use crate::status::Mode;
-use crate::table::Table;
+use crate::queue::{CLOSED, HANDOVER, Order, QUEUED, Waiter};
 
 /// How long a try outwaits those who are only passing through.
 pub const GRACE: Duration = Duration::from_secs(1);
@@ -38,7 +38,7 @@ impl Member {
 
     #[cold]
     fn may_barge(&mut self, mode: Mode, order: Order) -> bool {
-        !self.queue().shows(order.gate(mode)) && self.streak.extend()
+        !self.queue().shows(order.gate(mode)) && self.streak().extend()
     }
 
     #[inline(always)]
@@ -47,7 +47,7 @@ impl Member {
     }
 
     fn attempt_if_free(&mut self, mode: Mode) -> Outcome {
-        if !self.table.whole() {
+        if !self.table().whole() {
             Outcome::Lost
         } else if self.looks_free(mode) {
             self.attempt(mode)
@@ -68,7 +68,7 @@ impl Member {
             let gated = queue.shows(order.gate(mode)) && queue.since_beat() < TIME_TO_ANSWER;
             let head = if gated { queue.head() } else { None };
             match head {
-                Some(_) if !self.table.whole() => return Outcome::Lost,
+                Some(_) if !self.table().whole() => return Outcome::Lost,
                 Some(head) if self.examine(head.id) == Vital::Dead => continue,
                 Some(_) => {}
                 None => match self.attempt_if_free(mode) {
@@ -81,7 +81,7 @@ impl Member {
                 Obstacle::Holders(_) => return Outcome::Busy,
                 Obstacle::Passing => {}
             }
-            let stays = |head: Waiter| !sharers::admit(&self.table, head.mode);
+            let stays = |head: Waiter| !sharers::admit(self.table(), head.mode);
             if waited >= grace || head.is_some_and(stays) && self.queue().since_beat() < FAINT_PULSE
             {
                 return Outcome::Busy;
@@ -99,11 +99,11 @@ impl Member {
         if outcome == Outcome::Busy {
             let place = self.queue().join(mode);
             // A head that we overtook has not asked to be woken. If it is dead, this finds out.
-            if std::mem::take(&mut self.streak).over {
+            if std::mem::take(self.streak()).over {
                 self.queue().wake_one();
             }
             outcome = self.wait_in_line(place, order, patience);
-            if self.table.intact() {
+            if self.table().intact() {
                 self.queue().leave(place);
             }
         }
@@ -115,7 +115,7 @@ impl Member {
     }
 
     fn spin(&mut self, mode: Mode, order: Order) -> Outcome {
-        if !self.table.whole() {
+        if !self.table().whole() {
             return Outcome::Lost;
         }
         for spin in 0..SPINS {
@@ -134,7 +134,7 @@ impl Member {
     fn wait_in_line(&mut self, place: Waiter, order: Order, patience: Patience) -> Outcome {
         let mut handover: Option<Instant> = None;
         let mut roll_call: Option<RollCall> = None;
-        while self.table.whole() {
+        while self.table().whole() {
             let queue = self.queue();
             let (rung, bell) = queue.answer();
             queue.attend(place);
@@ -146,7 +146,7 @@ impl Member {
                 position => self.follow(place, position, rung, &mut roll_call),
             };
             if !sleep.is_zero() {
-                match patience(&self.table) {
+                match patience(self.table()) {
                     Duration::ZERO => {
                         roll_call.into_iter().for_each(|call| call.cut_short(self.queue()));
                         return Outcome::Busy;

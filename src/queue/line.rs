@@ -1,4 +1,4 @@
-//! Who sleeps, and who is woken next. The queue advises: exclusion holds without it.
+//! Who sleeps, and who is woken next.
 //!
 //! There is no list for a crash to break. A waiter's ticket is in its own status word, and the
 //! head is whoever has the lowest.
@@ -20,11 +20,9 @@
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
 use std::time::Duration;
 
-use crate::id::Id;
-use crate::layout::{BELL, LINE, PULSE, SINCE, WANTED};
-use crate::status::{ABSENT, Mode, Status};
+use crate::format::layout::{BELL, LINE, PULSE, SINCE, WANTED};
+use crate::format::{ABSENT, Front, Id, Mode, Status, Table, timestamp};
 use crate::sys::{Word, futex};
-use crate::table::{Front, Table, timestamp};
 
 pub const QUEUED: u64 = 1;
 pub const CLOSED: u64 = 2;

@@ -8,20 +8,19 @@ use std::fs::Permissions;
 use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt};
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::lock_file::LockFile;
+use super::request::Request;
 use crate::error::{ErrorKind, Result};
-use crate::file::LockFile;
-use crate::hold::Hold;
-use crate::id::Id;
-use crate::layout::{HEADER_BYTES, HOLD, Layout};
-use crate::options::Options;
-use crate::table::Table;
-use crate::{attach, record, sys};
+use crate::format::layout::{HEADER_BYTES, HOLD, Layout};
+use crate::format::{Hold, Id, Table, record};
+
+use crate::sys;
 
 /// Returns `None` if the file was emptied meanwhile.
-pub fn set_up(file: &LockFile, options: &Options) -> Result<Option<Table>> {
+pub fn set_up(file: &LockFile, request: &Request) -> Result<Option<Table>> {
     let (layout, old_epoch) = match file.read_header(false)? {
-        Some((layout, epoch)) => (options.agree_with(layout, &file.place)?, epoch),
-        None => (write_header(file, options)?, 0),
+        Some((layout, epoch)) => (request.agree_with(layout, &file.place)?, epoch),
+        None => (write_header(file, request)?, 0),
     };
     let metadata = file.current_metadata()?;
     if metadata.len() == 0 {
@@ -39,14 +38,14 @@ pub fn set_up(file: &LockFile, options: &Options) -> Result<Option<Table>> {
         return Ok(None);
     }
     let epoch = sys::random_word().map_err(file.place.cannot("get random bytes"))?;
-    let table = attach::map(file, layout, epoch, bytes)?;
+    let table = file.map(layout, epoch, bytes)?;
     reset(&table);
     Ok(Some(table))
 }
 
-fn write_header(file: &LockFile, options: &Options) -> Result<Layout> {
-    let layout = options.layout(&file.place)?;
-    if let Some(mode) = options.mode {
+fn write_header(file: &LockFile, request: &Request) -> Result<Layout> {
+    let layout = request.layout(&file.place)?;
+    if let Some(mode) = request.mode {
         // Only its owner may. Anyone else takes the empty file as it is.
         let _ = file.file.set_permissions(Permissions::from_mode(mode));
     }

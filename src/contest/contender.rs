@@ -2,14 +2,12 @@
 
 use std::ops::Range;
 
+use super::registers::{Permuted, Tagged};
 use crate::algorithm::snapshot::DoubleScan;
 use crate::algorithm::{self, Round, rmw, rw};
-use crate::id::Id;
-use crate::layout::SEQUENCE;
-use crate::registers::{Permuted, Tagged};
-use crate::shape::Algorithm;
+use crate::format::layout::SEQUENCE;
+use crate::format::{Algorithm, Front, Id, Table};
 use crate::sys::Word;
-use crate::table::{Front, Table};
 
 /// How many rounds to spend on a rival before giving up. It may be dead or off the processor, and
 /// only a process that owns no register may sleep or look for the dead.

@@ -12,9 +12,9 @@
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::compiler_fence;
 
-use crate::id::Id;
-use crate::layout::HOLD;
-use crate::table::Front;
+use super::id::Id;
+use super::layout::HOLD;
+use super::table::Front;
 
 const HOLDER: u64 = 0xffff;
 const DIED: u64 = 1 << 16;

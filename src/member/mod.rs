@@ -1,45 +1,26 @@
-//! One attached handle: a single attempt at the lock, the release, and clearing up after a member.
+//! One attached handle: a single attempt at the lock, the release, sharing, and the adoption of the
+//! dead. Nothing here waits.
+
+mod outcome;
+pub mod recovery;
+pub mod sharers;
 
 use std::hint::cold_path;
 use std::sync::atomic::Ordering::{Relaxed, Release};
 
-use crate::contender::Contender;
-use crate::hold::{Ending, Hold};
-use crate::id::Id;
-use crate::layout::{EPOCH_COPY, USED};
-use crate::life::Life;
-use crate::order::Streak;
-use crate::queue::{Queue, Waiter};
-use crate::seats::{self, Seat};
-use crate::shape::{Algorithm, Shape};
-use crate::status::{Mode, Status};
-use crate::table::{Front, Table};
-use crate::{record, registers, sharers};
+use crate::contest::seats::{self, Seat};
+use crate::contest::{Contender, registers};
+use crate::file::life::Life;
+use crate::format::layout::{EPOCH_COPY, USED};
+use crate::format::{Algorithm, Ending, Front, Hold, Id, Mode, Shape, Status, Table, record};
+use crate::queue::{Queue, Streak, Waiter};
+
+pub use outcome::{Grant, Outcome};
 
 /// The default shapes. An attempt and a release are compiled once more for each, with constant
 /// positions and no loops.
 const RMW: Shape = Shape::usual(Algorithm::Rmw);
 const RW: Shape = Shape::usual(Algorithm::Rw);
-
-/// What a new holder is told.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Grant {
-    /// Whether the last exclusive holder never finished.
-    pub owner_died: bool,
-    /// Its number, if it asked for a slot.
-    pub slot: Option<u16>,
-}
-
-/// How an attempt or a wait ended.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Outcome {
-    /// We hold the lock.
-    Granted(Grant),
-    /// We do not, and own nothing.
-    Busy,
-    /// The file was truncated or overwritten. This member is of no more use.
-    Lost,
-}
 
 enum Held {
     Nothing,
@@ -48,16 +29,16 @@ enum Held {
 }
 
 pub struct Member {
-    pub table: Table,
-    pub life: Life,
-    pub id: Id,
-    pub contender: Contender,
-    pub streak: Streak,
+    table: Table,
+    life: Life,
+    id: Id,
+    contender: Contender,
+    streak: Streak,
     /// Whether dying in an exclusive hold counts as `owner_died`.
-    pub tracked: bool,
+    tracked: bool,
     held: Held,
     /// The slot of our share, if it has one.
-    pub slot: Option<u16>,
+    slot: Option<u16>,
     /// Whether the lock has the shape [`RMW`].
     usual: bool,
 }
@@ -87,6 +68,49 @@ impl Member {
         member
     }
 
+    pub fn id(&self) -> Id {
+        self.id
+    }
+
+    #[inline(always)]
+    pub fn table(&self) -> &Table {
+        &self.table
+    }
+
+    pub fn life(&self) -> &Life {
+        &self.life
+    }
+
+    /// Whether this is a forked child's copy, which may change nothing.
+    #[inline(always)]
+    pub fn inherited(&self) -> bool {
+        self.life.inherited()
+    }
+
+    pub fn slot(&self) -> Option<u16> {
+        self.slot
+    }
+
+    pub fn collisions(&self) -> u64 {
+        self.contender.collisions
+    }
+
+    pub fn streak(&mut self) -> &mut Streak {
+        &mut self.streak
+    }
+
+    /// From now on, to die holding the lock counts only after [`Member::begin`].
+    pub fn untrack(&mut self) {
+        self.tracked = false;
+    }
+
+    /// From now on, to die in this exclusive hold is to leave work unfinished.
+    pub fn begin(&self) {
+        if self.table.intact() && self.hold().holder() == Some(self.id) {
+            self.set_hold(self.hold().granted(self.id, true));
+        }
+    }
+
     #[inline(always)]
     pub fn queue(&self) -> Queue<'_> {
         Queue { table: &self.table, me: self.id }
@@ -96,7 +120,7 @@ impl Member {
         Hold::read(self.table.front())
     }
 
-    pub fn set_hold(&self, hold: Hold) {
+    fn set_hold(&self, hold: Hold) {
         hold.write(self.table.front());
     }
 

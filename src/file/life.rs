@@ -16,7 +16,7 @@ use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 
-use crate::id::Id;
+use crate::format::Id;
 use crate::sys::fork::Unshared;
 use crate::sys::range_lock::{self, EVERYTHING};
 

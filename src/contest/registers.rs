@@ -6,8 +6,7 @@ use std::sync::atomic::Ordering::{Relaxed, Release, SeqCst};
 
 use crate::algorithm::snapshot::Words;
 use crate::algorithm::{CompareAndSwap, Registers};
-use crate::id::Id;
-use crate::shape::Algorithm;
+use crate::format::{Algorithm, Id};
 use crate::sys::{self, Word};
 
 /// A uniform permutation of 0..m, by the Fisher–Yates shuffle.

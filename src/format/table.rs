@@ -4,10 +4,10 @@ use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::{Acquire, Relaxed};
 use std::time::{SystemTime, UNIX_EPOCH};
 
-use crate::id::Id;
-use crate::layout::{self, Data, EPOCH_COPY, Layout, MAGIC, USED};
-use crate::shape::Shape;
-use crate::status::Status;
+use super::id::Id;
+use super::layout::{self, Data, EPOCH_COPY, Layout, MAGIC, USED};
+use super::shape::Shape;
+use super::status::Status;
 use crate::sys::{Mapping, Word};
 
 pub struct Table {

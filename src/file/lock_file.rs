@@ -10,10 +10,11 @@ use std::sync::Arc;
 use nix::errno::Errno;
 use nix::fcntl::{AT_FDCWD, AtFlags, FallocateFlags, fallocate};
 
+use super::place::Place;
 use crate::error::{ErrorKind, Result};
-use crate::layout::{BadHeader, FORMAT, HEADER_BYTES, Layout};
-use crate::place::Place;
-use crate::sys::above_stdio;
+use crate::format::Table;
+use crate::format::layout::{BadHeader, FORMAT, HEADER_BYTES, Layout, MAX_MEMBERS};
+use crate::sys::{Mapping, above_stdio};
 
 /// File systems on which two hosts can open one file, yet map different pages.
 const REMOTE: [(u32, &str); 17] = [
@@ -139,6 +140,16 @@ impl LockFile {
             ),
         };
         Err(self.place.error(kind, message))
+    }
+
+    pub fn map(&self, layout: Layout, epoch: u64, bytes: u64) -> Result<Table> {
+        let mapping = Mapping::shared(&self.file, layout.file_bytes(MAX_MEMBERS));
+        Ok(Table::new(
+            mapping.map_err(self.place.cannot("map the lock file"))?,
+            layout,
+            epoch,
+            bytes,
+        ))
     }
 
     /// The only way in which the file grows. A late `ftruncate` could shrink it, and would leave

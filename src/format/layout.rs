@@ -3,7 +3,7 @@
 use std::fmt;
 use std::ops::Range;
 
-use crate::shape::{Algorithm, Shape};
+use super::shape::{Algorithm, Shape};
 
 pub const FORMAT: u32 = 1;
 pub const MAGIC: [u8; 8] = *b"\x7fANONLCK";

@@ -1,0 +1,87 @@
+//! What a process asks of a lock file, and how that is checked against the file.
+
+use std::borrow::Cow;
+use std::os::fd::RawFd;
+use std::os::unix::ffi::OsStringExt;
+use std::sync::Arc;
+
+use super::lock_file::{Access, LockFile};
+use super::place::Place;
+use crate::error::{ErrorKind, Result};
+use crate::format::layout::{Data, Layout, MAX_DATA_ALIGN};
+use crate::format::{Algorithm, DEFAULT_CONTENDERS, Shape};
+
+/// What is `None` comes from the file, or is the default if the file is new.
+#[derive(Clone, Debug, Default)]
+pub struct Request {
+    pub algorithm: Option<Algorithm>,
+    pub contenders: Option<usize>,
+    pub registers: Option<usize>,
+    pub mode: Option<u32>,
+    pub data: Option<Data>,
+    pub label: Option<Vec<u8>>,
+    /// See [`LockFile::floor`].
+    pub floor: RawFd,
+}
+
+impl Request {
+    /// Opens the file. A missing one is created only if this request can make a lock of it.
+    pub fn open_file(&self, place: &Place) -> Result<Arc<LockFile>> {
+        if let Some(mode) = self.mode.filter(|mode| !(0o600..=0o777).contains(mode)) {
+            let message = format!(
+                "mode {mode:o} is not valid: it must be from 600 to 777, so that the owner can read and write"
+            );
+            return Err(place.error(ErrorKind::InvalidOption, message));
+        }
+        let mode = || self.layout(place).map(|_| self.mode);
+        LockFile::open(place.clone(), Access::Write(&mode), self.floor).map(Arc::new)
+    }
+
+    /// The layout of a new file.
+    pub fn layout(&self, place: &Place) -> Result<Layout> {
+        let invalid = |message: String| place.error(ErrorKind::InvalidOption, message);
+        let contenders = self.contenders.unwrap_or(DEFAULT_CONTENDERS);
+        let shape = Shape::new(self.algorithm.unwrap_or_default(), contenders, self.registers)
+            .map_err(invalid)?;
+        let data = self.data.unwrap_or(Data::NONE);
+        if !data.within_limits() {
+            return Err(invalid(format!(
+                "{data} is past the limit: 1 GiB, aligned to at most {MAX_DATA_ALIGN}"
+            )));
+        }
+        Ok(Layout { shape, data })
+    }
+
+    /// Checks what was asked for against the layout of an existing file.
+    pub fn agree_with(&self, found: Layout, place: &Place) -> Result<Layout> {
+        let asked = Shape {
+            algorithm: self.algorithm.unwrap_or(found.shape.algorithm),
+            contenders: self.contenders.unwrap_or(found.shape.contenders),
+            registers: self.registers.unwrap_or(found.shape.registers),
+        };
+        let message = if asked != found.shape {
+            if self.contenders.is_some() {
+                // What no file could have is a mistake in the options.
+                self.layout(place)?;
+            }
+            format!(
+                "the lock file has {}, but {asked} was asked for; leave these options out, or use another file",
+                found.shape
+            )
+        } else if let Some(data) = self.data.filter(|&data| data != found.data) {
+            format!(
+                "the lock file has {}, but the type is {data}; use the type that it was made with, or another file",
+                found.data
+            )
+        } else {
+            return Ok(found);
+        };
+        Err(place.error(ErrorKind::Mismatch, message))
+    }
+
+    /// What `dump` shows for this handle. A program's arguments may be secret, so only its name.
+    pub fn label_or_program(&self) -> Cow<'_, [u8]> {
+        let program = || Cow::Owned(std::env::args_os().next().unwrap_or_default().into_vec());
+        self.label.as_deref().map_or_else(program, Cow::Borrowed)
+    }
+}

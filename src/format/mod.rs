@@ -1,0 +1,16 @@
+//! Format 1: where each word of a lock file is, and what its bits mean. Nothing here decides who
+//! enters or who waits. `docs/format.md` has the picture.
+
+mod hold;
+mod id;
+pub mod layout;
+pub mod record;
+mod shape;
+mod status;
+mod table;
+
+pub use hold::{Ending, Hold};
+pub use id::Id;
+pub use shape::{Algorithm, DEFAULT_CONTENDERS, Shape};
+pub use status::{ABSENT, Mode, Status};
+pub use table::{Front, Table, timestamp};

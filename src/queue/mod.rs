@@ -1,0 +1,7 @@
+//! Whose turn it is, and who is woken. The queue advises: exclusion holds without it.
+
+mod line;
+mod order;
+
+pub use line::{CLOSED, QUEUED, Queue, Waiter};
+pub use order::{HANDOVER, Order, Streak};

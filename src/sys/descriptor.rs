@@ -1,0 +1,25 @@
+//! Choosing a descriptor's number.
+
+use std::fs::File;
+use std::io;
+use std::os::fd::{AsRawFd, FromRawFd, RawFd};
+
+/// Moves `file` off descriptors 0 to 2. In a process started with a standard stream closed, what
+/// it printed would otherwise land in the lock file.
+///
+/// It also moves to `floor` or higher, if the limit on descriptors allows it.
+pub fn above_stdio(mut file: File, floor: RawFd) -> io::Result<File> {
+    if file.as_raw_fd() < floor {
+        file = duplicate(&file, floor).unwrap_or(file);
+    }
+    if file.as_raw_fd() > libc::STDERR_FILENO {
+        return Ok(file);
+    }
+    duplicate(&file, libc::STDERR_FILENO + 1)
+}
+
+fn duplicate(file: &File, floor: RawFd) -> io::Result<File> {
+    let copy = nix::fcntl::fcntl(file, nix::fcntl::F_DUPFD_CLOEXEC(floor))?;
+    // SAFETY: the kernel has just made this descriptor, so nothing else owns it.
+    Ok(unsafe { File::from_raw_fd(copy) })
+}
