@@ -5,6 +5,45 @@ use std::hint::cold_path;
 
 use super::{CompareAndSwap, Round, count, withdraw};
 
+/// Departure: each acquisition may begin with this one attempt, for which it needs no seat. It
+/// takes the first ⌊m/2⌋ + 1 registers, and withdraws at the first that another owns.
+///
+/// Exclusion rests on the majority alone, so it holds for any number of processes. Progress needs
+/// at most n in [`round`]. First attempts can upset those rounds, but each acquisition makes only
+/// one, so they die out if nobody enters. A process that has resigned makes none.
+#[inline(always)]
+pub fn first_attempt<R: CompareAndSwap>(registers: &mut R, me: R::Id, resigned: bool) -> bool {
+    if resigned {
+        cold_path();
+        return false;
+    }
+    for x in 0..majority(registers) {
+        if !registers.compare_and_swap(x, None, Some(me)) {
+            clear_first(registers, x);
+            return false;
+        }
+    }
+    true
+}
+
+/// Line 13, for a process that entered by its [`first_attempt`], and so knows what it owns.
+#[inline(always)]
+pub fn undo_first_attempt<R: CompareAndSwap>(registers: &mut R) {
+    clear_first(registers, majority(registers));
+}
+
+#[inline(always)]
+fn majority<R: CompareAndSwap>(registers: &R) -> usize {
+    registers.size() / 2 + 1
+}
+
+#[inline(always)]
+fn clear_first<R: CompareAndSwap>(registers: &mut R, count: usize) {
+    for x in 0..count {
+        registers.write(x, None);
+    }
+}
+
 /// One trip through lines 1 to 12.
 ///
 /// `resigned` is all that a process carries between rounds: it is set while the process is in the
