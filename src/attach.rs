@@ -6,23 +6,16 @@ use std::time::{Duration, Instant};
 
 use crate::error::{ErrorKind, Result};
 use crate::file::life::{self, Life, Users};
-use crate::file::{LockFile, NameMark, Request};
+use crate::file::{LockFile, Request};
 use crate::format::layout::{FIRST_CHUNK, MAX_MEMBERS};
 use crate::format::{Id, Status, Table, timestamp};
 use crate::member::Member;
 
 use crate::contest::registers;
 use crate::file::set_up;
-use crate::sys::fork::Unshared;
 
-/// Attaches that cross can look like a replaced or overwritten file for a moment.
+/// How long the users of a replaced or overwritten file get to notice that, and leave.
 const MOMENT: Duration = Duration::from_millis(100);
-
-pub struct Attachment {
-    pub member: Member,
-    /// Dropped after the member, as the name is in use until then.
-    pub mark: Option<NameMark>,
-}
 
 /// Why we cannot attach just now.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -40,7 +33,7 @@ pub fn attach(
     open: &dyn Fn() -> Result<Arc<LockFile>>,
     request: &Request,
     patience: Duration,
-) -> Result<(Arc<LockFile>, Attachment)> {
+) -> Result<(Arc<LockFile>, Member)> {
     let mut first_seen: Option<(Delay, Instant)> = None;
     loop {
         let file = open()?;
@@ -74,14 +67,13 @@ pub fn attach(
     }
 }
 
-fn attach_once(file: &LockFile, request: &Request) -> Result<Result<Attachment, Delay>> {
+fn attach_once(file: &LockFile, request: &Request) -> Result<Result<Member, Delay>> {
     let failed = file.place.cannot("attach to the lock");
-    let mark = NameMark::open(file).map_err(&failed)?;
-    if !mark.as_ref().map_or(Ok(true), NameMark::place).map_err(&failed)? {
+    let mut life = Life::open(file).map_err(&failed)?;
+    if !life.place_marks().map_err(&failed)? {
         return Ok(Err(Delay::Replaced));
     }
-    let own = Unshared::open(file.floor, || file.reopen()).map_err(&failed)?;
-    let alone = life::take_all(&own).map_err(&failed)?;
+    let alone = life.take_all().map_err(&failed)?;
     let table =
         if alone { set_up(file, request)?.ok_or(Delay::Crossed) } else { join(file, request)? };
     let table = match table {
@@ -89,11 +81,13 @@ fn attach_once(file: &LockFile, request: &Request) -> Result<Result<Attachment, 
         Err(delay) => return Ok(Err(delay)),
     };
 
-    let life = Life { own, observer: Arc::clone(&file.file), epoch: table.epoch };
+    let crossed =
+        |table: &Table| file.out_of_space(table, alone).map_or(Ok(Err(Delay::Crossed)), Err);
+    life.epoch = table.epoch;
     let id = if alone { Some(Id::from_index(0)) } else { claim(&table, &life).map_err(&failed)? };
     // Now that we hold a byte, nobody can set the file up anew. Somebody may have, just before.
     if !table.whole() {
-        return Ok(Err(Delay::Crossed));
+        return crossed(&table);
     }
     let Some(id) = id else {
         // A process that is about to set the file up has every byte, too.
@@ -116,8 +110,11 @@ fn attach_once(file: &LockFile, request: &Request) -> Result<Result<Attachment, 
     let permutation =
         registers::random_permutation(table.layout.shape.registers).map_err(&failed)?;
     let member = Member::new(table, life, id, permutation, &request.label_or_program());
+    if !member.table().intact() {
+        return crossed(member.table());
+    }
     member.life().keep(id, alone);
-    Ok(Ok(Attachment { member, mark }))
+    Ok(Ok(member))
 }
 
 /// Maps a file that others are attached to, if it still is what they attached to.
@@ -125,21 +122,34 @@ fn join(file: &LockFile, request: &Request) -> Result<Result<Table, Delay>> {
     let users = |epoch: Option<u64>| {
         life::users(&file.file, epoch).map_err(file.place.cannot("attach to the lock"))
     };
-    if let Some((layout, epoch)) = file.read_header(true)?
+    let header = file.read_header(true)?;
+    let mut cut = false;
+    if let Some((layout, epoch)) = header
         && matches!(users(Some(epoch))?, Users::Members | Users::Passing)
     {
-        let bytes = file.current_metadata()?.len();
+        let (layout, bytes) =
+            (request.agree_with(layout, &file.place)?, file.current_metadata()?.len());
         if layout.capacity(bytes) > 0 {
-            let table = file.map(request.agree_with(layout, &file.place)?, epoch, bytes)?;
+            let table = file.map(layout, epoch, bytes, !request.unshielded)?;
             if table.whole() {
                 return Ok(Ok(table));
             }
+            file.out_of_space(&table, false).map_or(Ok(()), Err)?;
         }
+        cut = true;
     }
     Ok(Err(match users(None)? {
-        Users::Nobody | Users::Passing => Delay::Crossed,
-        Users::Members => Delay::Overwritten,
         Users::SettingUp => Delay::SettingUp,
+        // Any time may pass between our looks, and the file may be set up anew in it. So we believe
+        // only members that cannot be those of the header, and a header that has not changed.
+        Users::Members
+            if header.is_none_or(|(_, epoch)| {
+                cut || life::strangers(&file.file, epoch).unwrap_or(true)
+            }) && file.read_header(true)? == header =>
+        {
+            Delay::Overwritten
+        }
+        Users::Members | Users::Nobody | Users::Passing => Delay::Crossed,
     }))
 }
 

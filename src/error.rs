@@ -12,11 +12,9 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 /// Why a lock could not be used. It prints as the path, the cause and a remedy.
 ///
 /// For [`ErrorKind::Io`], [`source`](std::error::Error::source) is the [`io::Error`].
-#[derive(Debug)]
 #[non_exhaustive]
 pub struct Error(Box<Details>);
 
-#[derive(Debug)]
 struct Details {
     path: PathBuf,
     kind: ErrorKind,
@@ -89,7 +87,7 @@ fn cause_and_remedy(errno: i32) -> Option<&'static str> {
         libc::ENOTDIR => "part of the path is not a directory; check the path",
         libc::EISDIR => "the path is written as a directory's; give that of a file",
         libc::EACCES | libc::EPERM => {
-            "permission denied; check the modes of the file and its directory (a lock for several users needs mode 0666)"
+            "permission denied; check the modes of the file and its directory (a lock for several users needs mode 0666), and any security policy"
         }
         libc::EROFS => "read-only file system; put the lock on a writable one, such as /dev/shm",
         libc::ENOSPC => "no space left on the device; free some, or put the lock elsewhere",
@@ -109,6 +107,13 @@ fn cause_and_remedy(errno: i32) -> Option<&'static str> {
 impl fmt::Display for Error {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}: {}", escape(self.0.path.as_os_str().as_bytes()), self.0.message)
+    }
+}
+
+/// As `main` shows an error that it returns: the message, and then the kind.
+impl fmt::Debug for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{self} ({:?})", self.kind())
     }
 }
 

@@ -9,14 +9,14 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use crate::attach::{Attachment, attach};
+use crate::attach::attach;
 use crate::error::Result;
 use crate::file::life::Vital;
-use crate::file::{LockFile, NameMark, Request};
+use crate::file::{LockFile, Request};
 use crate::format::layout::{self, SINCE, TOKEN};
 use crate::format::{Id, Table, timestamp};
 use crate::inspect::{self, MemberInfo, State};
-use crate::member::sharers;
+use crate::member::{Member, sharers};
 use crate::options::Options;
 use crate::queue::Order;
 use crate::sys;
@@ -52,7 +52,7 @@ pub fn fingerprint(place: &Place) -> u64 {
 
 /// A member that takes strict turns. Dropping it unlocks its descriptors for all who share them.
 pub struct Job {
-    attachment: Attachment,
+    member: Member,
     file: Arc<LockFile>,
 }
 
@@ -66,27 +66,27 @@ impl Job {
     ) -> Result<Self> {
         let request =
             Request { label: Some(label.to_vec()), floor: FIRST_INHERITED, ..options.request() };
-        let (file, mut attachment) = attach(&|| request.open_file(place), &request, patience)?;
-        attachment.member.untrack();
-        Ok(Self { attachment, file })
+        let (file, mut member) = attach(&|| request.open_file(place), &request, patience)?;
+        member.untrack();
+        Ok(Self { member, file })
     }
 
     pub fn try_lock(&mut self, mode: Mode) -> Outcome {
-        self.attachment.member.try_within(mode, Order::Fifo, GRACE)
+        self.member.try_within(mode, Order::Fifo, GRACE)
     }
 
     /// The outcome is also `Lost` if, while we waited, another file of this name came into use.
     /// Unless it is granted, the job has no mark on the name, and must not lock again.
     pub fn lock(&mut self, mode: Mode, patience: Patience) -> Outcome {
-        let Attachment { member, mark } = &mut self.attachment;
+        let member = &mut self.member;
         match member.arrive(mode, Order::Fifo) {
             Outcome::Busy => {}
             outcome => return outcome,
         }
         // Each `close` of the directory walks all its marks, so a long queue would slow every job.
-        mark.iter().for_each(NameMark::lift);
+        member.life().lift_marks();
         match member.wait(mode, Order::Fifo, &mut |table| patience(&|| holders(table))) {
-            Outcome::Granted(_) if mark.iter().any(|mark| !mark.place().unwrap_or(false)) => {
+            Outcome::Granted(_) if !member.life().place_marks().unwrap_or(false) => {
                 member.release(Ending::Untouched);
                 Outcome::Lost
             }
@@ -94,13 +94,18 @@ impl Job {
         }
     }
 
+    /// After [`Outcome::Lost`]: fails if the cause is a full disk, so that to try again is no use.
+    pub fn check_space(&self) -> Result<()> {
+        self.file.out_of_space(self.member.table(), false).map_or(Ok(()), Err)
+    }
+
     pub fn holders(&self) -> Vec<MemberInfo> {
-        holders(self.attachment.member.table())
+        holders(self.member.table())
     }
 
     /// Setting its lowest bit ends the sleep that is about to begin: for a signal handler.
     pub fn bell(&self) -> &AtomicU64 {
-        self.attachment.member.queue().bell(self.attachment.member.id())
+        self.member.queue().bell(self.member.id())
     }
 
     /// What the command inherits. The first carries our locks on the file itself.
@@ -108,14 +113,12 @@ impl Job {
     /// The mapped one carries none, but to close it walks every member's lock. At `exec` it would
     /// have to wait for the last job, which is closing its own just then.
     pub fn descriptors(&self) -> impl Iterator<Item = BorrowedFd<'_>> {
-        let Attachment { member, mark } = &self.attachment;
-        let directory = mark.iter().map(|mark| mark.directory.file());
-        [member.life().own.file(), &self.file.file].into_iter().chain(directory).map(AsFd::as_fd)
+        self.member.life().descriptions().chain([&**self.file.file]).map(AsFd::as_fd)
     }
 
     /// Notes the time of the hold that we were just granted, and makes its receipt.
     pub fn receipt(&self) -> Result<Receipt> {
-        let (table, id) = (self.attachment.member.table(), self.attachment.member.id());
+        let (table, id) = (self.member.table(), self.member.id());
         let token = sys::random_word().map_err(self.file.place.cannot("get random bytes"))?;
         if table.intact() {
             table.record(id)[SINCE].store(timestamp(), Relaxed);
@@ -127,7 +130,7 @@ impl Job {
     /// If the receipt's hold is on this lock and still lasts: whether it is exclusive, and what
     /// its holder was told.
     pub fn outer_hold(&self, receipt: Receipt) -> Option<(bool, Grant)> {
-        let member = &self.attachment.member;
+        let member = &self.member;
         let id = Id::from_index(usize::from(receipt.member));
         let (exclusive, slot) = if member.hold().holder() == Some(id) {
             (true, None)
@@ -144,11 +147,11 @@ impl Job {
 
     /// From now on, to die in an exclusive hold is to leave work unfinished.
     pub fn begin(&self) {
-        self.attachment.member.begin();
+        self.member.begin();
     }
 
     pub fn release(&mut self, ending: Ending) {
-        self.attachment.member.release(ending);
+        self.member.release(ending);
     }
 }
 

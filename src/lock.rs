@@ -5,7 +5,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use crate::attach::{Attachment, attach};
+use crate::attach::attach;
 use crate::error::{Error, ErrorKind, Result};
 use crate::file::{LockFile, Place, Request};
 use crate::format::layout::MAX_MEMBERS;
@@ -46,16 +46,16 @@ const SET_UP: Duration = Duration::from_secs(10);
 /// [`try_clone`](Self::try_clone). Two handles in one thread exclude each other like any others.
 ///
 /// In a forked child, a handle becomes a new member on first use. A guard that the child inherited
-/// releases nothing, and the child does not keep a dead parent's lock alive.
+/// releases nothing, and the child does not keep a dead parent's lock alive. A handle keeps the
+/// access that it was opened with, even after `setuid`.
 ///
 /// # If the file is changed from outside
 ///
 /// There is never a second holder. A handle that finds its file overwritten returns
-/// [`ErrorKind::InUse`], and attaches anew on its next use. But while the file is truncated to
-/// nothing, to touch it raises SIGBUS, as with any mapped file.
+/// [`ErrorKind::InUse`], and attaches anew on its next use. So does one whose file was emptied:
+/// see [`Options::catch_sigbus`].
 pub struct Lock {
-    /// `None` once the file was overwritten, or if attaching anew failed.
-    attachment: Option<Attachment>,
+    member: Member,
     file: Arc<LockFile>,
     request: Request,
     order: Order,
@@ -75,13 +75,8 @@ impl Lock {
 
     /// A new member of the same lock, with its own permutation: for another thread.
     pub fn try_clone(&self) -> Result<Self> {
-        let (file, attachment) = attach(&|| Ok(Arc::clone(&self.file)), &self.request, SET_UP)?;
-        Ok(Self {
-            attachment: Some(attachment),
-            file,
-            request: self.request.clone(),
-            order: self.order,
-        })
+        let (file, member) = self.attach_anew()?;
+        Ok(Self { member, file, request: self.request.clone(), order: self.order })
     }
 
     /// Waits until this handle is the only holder.
@@ -171,12 +166,12 @@ impl Lock {
 
     /// How many of this member's attempts have met another's id in the registers.
     pub fn collisions(&self) -> u64 {
-        self.attachment.as_ref().map_or(0, |attachment| attachment.member.collisions())
+        self.member.collisions()
     }
 
     pub(crate) fn attach(place: &Place, request: Request, order: Order) -> Result<Self> {
-        let (file, attachment) = attach(&|| request.open_file(place), &request, SET_UP)?;
-        Ok(Self { attachment: Some(attachment), file, request, order })
+        let (file, member) = attach(&|| request.open_file(place), &request, SET_UP)?;
+        Ok(Self { member, file, request, order })
     }
 
     fn slot_mode(&self, slots: usize) -> Result<Mode> {
@@ -210,25 +205,29 @@ impl Lock {
     /// The fast path. Whatever is unusual is left to [`Lock::contend`].
     #[inline(always)]
     fn arrive(&mut self, mode: Mode) -> Outcome {
-        match &mut self.attachment {
-            Some(Attachment { member, .. }) if !member.holds() && !member.inherited() => {
-                member.arrive(mode, self.order)
-            }
-            _ => Outcome::Busy,
+        if self.member.holds() || !self.member.attached() {
+            return Outcome::Busy;
         }
+        self.member.arrive(mode, self.order)
     }
 
     #[inline(always)]
     fn guard(&mut self, owner_died: bool) -> Guard<'_> {
-        Guard::new(&mut self.attachment.as_mut().expect("a holder is attached").member, owner_died)
+        Guard::new(&mut self.member, owner_died)
     }
 
     #[cold]
     fn contend(&mut self, mode: Mode, timeout: Duration) -> Result<Option<Grant>> {
         let order = self.order;
-        let member = self.member()?;
+        if !self.member.attached() {
+            (self.file, self.member) = self.attach_anew()?;
+        }
+        let member = &mut self.member;
         // A guard that was forgotten never finished.
         member.release(Ending::Unfinished);
+        if !member.attached() {
+            return Err(self.detach());
+        }
         let outcome = if timeout.is_zero() {
             member.try_within(mode, order, GRACE)
         } else {
@@ -242,21 +241,17 @@ impl Lock {
         }
     }
 
-    /// Our member, attached anew after a fork or after the file was overwritten.
-    fn member(&mut self) -> Result<&mut Member> {
-        let attachment = match self.attachment.take() {
-            Some(attachment) if !attachment.member.inherited() => attachment,
-            _ => attach(&|| Ok(Arc::clone(&self.file)), &self.request, SET_UP)?.1,
-        };
-        Ok(&mut self.attachment.insert(attachment).member)
+    fn attach_anew(&self) -> Result<(Arc<LockFile>, Member)> {
+        attach(&|| self.request.reuse_file(&self.file), &self.request, SET_UP)
     }
 
     /// Nobody can set the file up again until all its members have let go.
     fn detach(&mut self) -> Error {
-        self.attachment = None;
-        let message =
-            "the lock file was truncated or overwritten while in use; try again, to attach anew";
+        self.member.leave();
+        self.file.out_of_space(self.member.table(), false).unwrap_or_else(|| {
+        let message = "the lock file was truncated or overwritten while in use; try again, to attach anew";
         self.file.place.error(ErrorKind::InUse, message)
+    })
     }
 }
 

@@ -128,7 +128,7 @@ impl<'a, T: Pod> MutexGuard<'a, T> {
     #[inline(always)]
     fn address(&self) -> *mut T {
         assert!(
-            !self.guard.member.inherited(),
+            self.guard.member.attached(),
             "this guard was inherited through fork, so the lock is the parent's"
         );
         let table = self.guard.member.table();

@@ -29,6 +29,7 @@ pub struct Options {
     contenders: Option<usize>,
     registers: Option<usize>,
     mode: Option<u32>,
+    unshielded: bool,
     pub(crate) order: Order,
 }
 
@@ -69,9 +70,17 @@ impl Options {
         self
     }
 
+    /// Whether to survive SIGBUS in the lock's mapping, as is the default. That signal comes when
+    /// the file is truncated, or a copy-on-write disk is full. The first handle that does so installs
+    /// a handler, which passes every other SIGBUS on to the one before it.
+    pub fn catch_sigbus(&mut self, catch: bool) -> &mut Self {
+        self.unshielded = !catch;
+        self
+    }
+
     /// What these options ask of the file.
     pub(crate) fn request(&self) -> Request {
-        let Self { algorithm, contenders, registers, mode, .. } = *self;
-        Request { algorithm, contenders, registers, mode, ..Request::default() }
+        let Self { algorithm, contenders, registers, mode, unshielded, .. } = *self;
+        Request { algorithm, contenders, registers, mode, unshielded, ..Request::default() }
     }
 }

@@ -4,10 +4,13 @@ mod common;
 #[path = "common/forks.rs"]
 mod forks;
 
+use std::fs::{self, File};
+use std::os::unix::fs::PermissionsExt;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use anonlock::{Algorithm, Lock, Mutex, Options, State};
 use forks::{Fork, alone};
+use nix::unistd::{Uid, geteuid, setuid};
 
 #[test]
 fn a_handle_becomes_a_new_member_with_a_new_permutation() {
@@ -62,7 +65,7 @@ fn a_child_does_not_keep_its_dead_parents_lock() {
 
         // Nor does it keep the name in use.
         drop(lock);
-        std::fs::remove_file(&scene.lock).unwrap();
+        fs::remove_file(&scene.lock).unwrap();
         assert!(scene.output(&["-w", "120"], "true").status.success());
         parent.line.ask();
         parent.line.tell();
@@ -85,7 +88,7 @@ fn a_child_attaches_to_the_same_file_after_it_was_deleted() {
     alone(|scene| {
         std::env::set_current_dir(scene.directory.path()).unwrap();
         let mut value = Mutex::<u64>::open("lock").unwrap();
-        std::fs::remove_file("lock").unwrap();
+        fs::remove_file("lock").unwrap();
         std::env::set_current_dir("/").unwrap();
         Fork::new(|_| *value.lock().unwrap() = 7).succeeds();
         assert_eq!(*value.lock().unwrap(), 7);
@@ -132,6 +135,64 @@ fn forking_while_another_thread_attaches_is_safe() {
                 });
             });
             round.succeeds();
+        }
+    });
+}
+
+#[test]
+fn a_handle_keeps_its_access_when_the_file_may_no_longer_be_opened() {
+    alone(|scene| {
+        let mut value = Mutex::<u64>::open(&scene.lock).unwrap();
+        let mut other = value.try_clone().unwrap();
+        fs::set_permissions(&scene.lock, fs::Permissions::from_mode(0o400)).unwrap();
+        let mut worker = Fork::new(|server| {
+            if geteuid().is_root() && setuid(Uid::from_raw(60_001)).is_err() {
+                common::skip("root cannot become another user, so access was never lost");
+            }
+            *value.lock().unwrap() += 1;
+            Fork::new(|_| *value.lock().unwrap() += 1).succeeds();
+            let mut clone = value.try_clone().unwrap();
+            let _guard = value.lock().unwrap();
+            assert!(clone.try_lock().unwrap().is_none());
+            // Neither closing the file nor a child's end releases anything.
+            drop(clone);
+            Fork::new(|_| ()).succeeds();
+            server.ask();
+        });
+        worker.line.hear();
+        assert!(other.try_lock().unwrap().is_none());
+        drop(worker);
+        let guard = other.try_lock().unwrap().unwrap();
+        assert_eq!((*guard, guard.owner_died()), (2, true));
+    });
+}
+
+#[test]
+fn a_child_that_closed_its_descriptors_leaves_its_new_files_alone() {
+    alone(|scene| {
+        for (stranger, uses_it) in
+            [("notes", true), ("notes", false), ("lock", true), ("lock", false)]
+        {
+            let mut lock = Some(Lock::open(&scene.lock).unwrap());
+            let child = Fork::new(|_| {
+                // SAFETY: this is what daemons do. The child ends without using the old ones.
+                unsafe { libc::syscall(libc::SYS_close_range, 3, 1000, 0) };
+                let open = |_| {
+                    File::options().read(true).append(true).create(true).open(scene.path(stranger))
+                };
+                let files: Vec<File> = (0..20).map(open).map(Result::unwrap).collect();
+                if uses_it {
+                    let _guard = lock.as_mut().unwrap().lock().unwrap();
+                    assert!(!scene.is_free());
+                }
+                drop(lock.take());
+                assert!(files.iter().all(|file| file.metadata().is_ok()), "a file was closed");
+                std::mem::forget(files);
+                // SAFETY: it only ends the process, whose line to the parent is closed.
+                unsafe { libc::_exit(0) };
+            });
+            child.succeeds();
+            assert_eq!(fs::read(scene.path("notes")).unwrap(), b"");
         }
     });
 }

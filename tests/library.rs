@@ -289,3 +289,12 @@ fn each_attach_draws_any_permutation() {
     };
     assert_eq!((0..200).map(draw).collect::<HashSet<_>>().len(), 6);
 }
+
+#[test]
+fn a_mismatch_names_only_what_was_asked_for_and_reads_well_from_main() {
+    let scene = Scene::new();
+    drop(Lock::open(&scene.lock).unwrap());
+    let error = Options::new().contenders(6).open(&scene.lock).unwrap_err();
+    assert!(error.to_string().contains(", but contenders 6 was asked for"), "{error}");
+    assert_eq!(format!("{error:?}"), format!("{error} (Mismatch)"));
+}

@@ -3,6 +3,8 @@
 mod common;
 #[path = "common/forks.rs"]
 mod forks;
+#[path = "common/mounts.rs"]
+mod mounts;
 
 use std::fs::{self, File, Permissions};
 use std::io::{Read, Write};
@@ -15,8 +17,8 @@ use std::process::Command;
 use anonlock::{ErrorKind, Lock, Mutex};
 use common::{ANONLOCK, HOLD, Process, Scene, skip, text};
 use forks::{Fork, alone};
+use mounts::with_mount;
 use nix::mount::{MsFlags, mount};
-use nix::sched::{CloneFlags, unshare};
 use nix::unistd::{getegid, geteuid};
 
 /// Completes an `anonlock run` with a command, which must not run.
@@ -68,30 +70,6 @@ fn run_as(scene: &Scene, user: u32) -> Option<Command> {
     let mut command = run_after(scene, "umask 077; ANONLOCK=./anonlock", &[]);
     command.uid(user).gid(user);
     Some(command)
-}
-
-/// Runs `test` with a file system mounted on `mounted`, in a mount namespace of its own.
-fn with_mount(scene: &Scene, kind: &str, options: &str, test: impl FnOnce()) {
-    fs::create_dir(scene.path("mounted")).unwrap();
-    let child = Fork::new(|_| {
-        let (user, group, none) = (geteuid(), getegid(), None::<&str>);
-        let mounted = || -> std::io::Result<()> {
-            if unshare(CloneFlags::CLONE_NEWNS).is_err() {
-                unshare(CloneFlags::CLONE_NEWUSER | CloneFlags::CLONE_NEWNS)?;
-                fs::write("/proc/self/setgroups", "deny")?;
-                fs::write("/proc/self/uid_map", format!("{user} {user} 1"))?;
-                fs::write("/proc/self/gid_map", format!("{group} {group} 1"))?;
-            }
-            mount(none, "/", none, MsFlags::MS_REC | MsFlags::MS_PRIVATE, none)?;
-            let target = scene.path("mounted");
-            Ok(mount(Some("test"), &target, Some(kind), MsFlags::empty(), Some(options))?)
-        };
-        match mounted() {
-            Ok(()) => test(),
-            Err(error) => skip(&format!("cannot mount {kind}: {error}")),
-        }
-    });
-    child.succeeds();
 }
 
 #[test]
@@ -334,4 +312,31 @@ fn two_users_share_a_lock_in_a_sticky_directory() {
     holder.kill();
     waiter.entered();
     assert!(waiter.finish().success());
+}
+
+#[test]
+fn a_lock_call_that_a_policy_denies_is_no_conflict() {
+    let scene = Scene::new();
+    let step = |code: u32, jf: u8, k: u32| libc::sock_filter { code: code as u16, jt: 0, jf, k };
+    let (load, unless) =
+        (libc::BPF_LD | libc::BPF_W | libc::BPF_ABS, libc::BPF_JMP | libc::BPF_JEQ);
+    let filter = [
+        step(load, 0, 0),
+        step(unless, 3, libc::SYS_fcntl as u32),
+        step(load, 0, if cfg!(target_endian = "little") { 24 } else { 28 }),
+        step(unless, 1, libc::F_OFD_SETLK as u32),
+        step(libc::BPF_RET, 0, libc::SECCOMP_RET_ERRNO | libc::EACCES as u32),
+        step(libc::BPF_RET, 0, libc::SECCOMP_RET_ALLOW),
+    ];
+    let mut job = scene.run(&["-n", "-E", "0"]);
+    // SAFETY: the closure only makes system calls, and the filter outlives them.
+    unsafe {
+        job.pre_exec(move || {
+            let program = libc::sock_fprog { len: 6, filter: filter.as_ptr().cast_mut() };
+            nix::sys::prctl::set_no_new_privs()?;
+            let set = libc::prctl(libc::PR_SET_SECCOMP, libc::SECCOMP_MODE_FILTER, &program);
+            Ok(nix::Error::result(set).map(drop)?)
+        })
+    };
+    refused(&mut job, 77, &["permission denied", "security policy"]);
 }

@@ -308,3 +308,33 @@ fn a_copy_taken_while_held_opens_free_with_owner_died() {
         assert!(!scene.is_free());
     }
 }
+
+/// Between any two of its system calls, the file's only other user leaves and sets it up anew.
+#[test]
+fn a_slow_open_does_not_take_other_opens_for_an_overwrite() {
+    use nix::sys::wait::{Id, WaitPidFlag, WaitStatus, waitid};
+    alone(|scene| {
+        let slow = Fork::new(|_| {
+            // SAFETY: this request uses neither pointer.
+            if unsafe { libc::ptrace(libc::PTRACE_TRACEME, 0, 0usize, 0usize) } != 0 {
+                return common::skip("ptrace is not allowed");
+            }
+            nix::sys::signal::raise(Signal::SIGSTOP).unwrap();
+            Lock::open(&scene.lock).unwrap();
+        });
+        let flags = WaitPidFlag::WEXITED | WaitPidFlag::WSTOPPED | WaitPidFlag::WNOWAIT;
+        let mut other = Lock::open(&scene.lock).unwrap();
+        let mut steps = 0;
+        while !matches!(waitid(Id::Pid(slow.pid), flags).unwrap(), WaitStatus::Exited(..)) {
+            if steps < 300 {
+                drop(other);
+                other = Lock::open(&scene.lock).unwrap();
+                std::thread::sleep(std::time::Duration::from_millis(1));
+            }
+            steps += 1;
+            // SAFETY: as above.
+            unsafe { libc::ptrace(libc::PTRACE_SYSCALL, slow.pid, 0usize, 0usize) };
+        }
+        slow.succeeds();
+    });
+}

@@ -16,9 +16,12 @@ use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 
+use super::lock_file::LockFile;
+use super::name_mark::NameMark;
 use crate::format::Id;
-use crate::sys::fork::Unshared;
+use crate::sys::fork::{self, Unshared};
 use crate::sys::range_lock::{self, EVERYTHING};
+use crate::sys::{Deputy, Kept};
 
 /// Members' bytes lie this far apart, since the kernel merges locks that touch.
 const STRIDE: i64 = 4;
@@ -77,24 +80,73 @@ pub fn strangers(observer: &File, epoch: u64) -> io::Result<bool> {
         || range_lock::find(observer, base(epoch) + EPOCH_BYTES..EVERYTHING.end)? == Some(1))
 }
 
-/// Locks every byte, which succeeds only if nobody is attached, and keeps everyone else out.
-pub fn take_all(own: &Unshared) -> io::Result<bool> {
-    range_lock::take(own.file(), EVERYTHING)
+/// What carries a member's locks. It is never mapped: a mapping would keep them alive in a forked
+/// child.
+enum Own {
+    Description(Unshared),
+    /// For a process that may no longer open the file: after `setuid`, `chroot` or `chmod`.
+    Thread(Deputy),
 }
 
+/// One member's kernel locks: its proof of life, the bytes that it adopts, and its marks.
 pub struct Life {
-    /// Carries our locks. It is never mapped: a mapping would keep them alive in a forked child.
-    pub own: Unshared,
+    /// `None` once it was handed on.
+    own: Option<Own>,
+    /// Dropped after our byte, as the names are in use until then.
+    marks: Vec<NameMark>,
     /// Probes go through this one. Through `own`, our own locks are invisible.
-    pub observer: Arc<File>,
+    observer: Arc<Kept>,
     pub epoch: u64,
+    /// That of the process that attached, or [`ENDED`].
+    generation: u64,
 }
+
+const ENDED: u64 = u64::MAX;
 
 impl Life {
-    /// Whether this is a forked child's copy, which proves nothing and may change nothing.
+    /// It has no byte yet, and no mark is placed.
+    pub fn open(file: &LockFile) -> io::Result<Self> {
+        let marks = NameMark::open_all(file)?;
+        let own = match Unshared::open(file.floor, || file.reopen()) {
+            Ok(description) => Own::Description(description),
+            // A command could not inherit a thread.
+            Err(error) if file.floor == 0 && is_refusal(&error) => {
+                Own::Thread(Deputy::start(&file.file).map_err(|_| error)?)
+            }
+            Err(error) => return Err(error),
+        };
+        let observer = Arc::clone(&file.file);
+        Ok(Self { own: Some(own), marks, observer, epoch: 0, generation: fork::generation() })
+    }
+
+    /// False once we have left, and in a forked child's copy, which may change nothing.
     #[inline(always)]
-    pub fn inherited(&self) -> bool {
-        self.own.inherited()
+    pub fn lasts(&self) -> bool {
+        self.generation == fork::generation()
+    }
+
+    /// Returns false if another file is in use under one of our names.
+    pub fn place_marks(&self) -> io::Result<bool> {
+        self.marks.iter().try_fold(true, |placed, mark| Ok(placed && mark.place()?))
+    }
+
+    /// We must not use the lock before we have placed them again.
+    pub fn lift_marks(&self) {
+        self.marks.iter().for_each(NameMark::lift);
+    }
+
+    /// The description that carries our byte, and then those that carry our marks.
+    pub fn descriptions(&self) -> impl Iterator<Item = &File> {
+        let own = match &self.own {
+            Some(Own::Description(own)) => Some(own),
+            _ => None,
+        };
+        own.into_iter().chain(self.marks.iter().map(|mark| &mark.directory)).map(Unshared::file)
+    }
+
+    /// Locks every byte, which succeeds only if nobody is attached, and keeps everyone else out.
+    pub fn take_all(&self) -> io::Result<bool> {
+        self.take(EVERYTHING)
     }
 
     pub fn probe(&self, id: Id) -> Vital {
@@ -103,19 +155,60 @@ impl Life {
 
     /// Becomes `id`, unless it is alive or another adopter came first. It must not be our own id.
     pub fn seize(&self, id: Id) -> io::Result<bool> {
-        range_lock::take(self.own.file(), bytes(self.epoch, id, 2))
+        self.take(bytes(self.epoch, id, 2))
     }
 
     pub fn let_go(&self, id: Id) {
-        range_lock::release(self.own.file(), bytes(self.epoch, id, 2));
+        self.release(bytes(self.epoch, id, 2));
     }
 
     /// Stays `id` for good, and lets go of every other byte.
     pub fn keep(&self, id: Id, had_all: bool) {
         let byte = bytes(self.epoch, id, 1);
         if had_all {
-            range_lock::release(self.own.file(), EVERYTHING.start..byte.start);
+            self.release(EVERYTHING.start..byte.start);
         }
-        range_lock::release(self.own.file(), byte.end..EVERYTHING.end);
+        self.release(byte.end..EVERYTHING.end);
     }
+
+    /// To the others we are dead from now on.
+    pub fn leave(&mut self) {
+        if self.lasts() {
+            self.release(EVERYTHING);
+            self.lift_marks();
+            self.generation = ENDED;
+        }
+    }
+
+    /// Leaves, but the member lives on until every copy of these files is closed.
+    pub fn hand_on(&mut self) -> io::Result<Vec<File>> {
+        let Some(Own::Description(own)) =
+            self.own.take_if(|own| matches!(own, Own::Description(_)))
+        else {
+            return Err(io::Error::from_raw_os_error(libc::EACCES));
+        };
+        self.generation = ENDED;
+        let marks = self.marks.drain(..).map(|mark| mark.directory);
+        Ok([own].into_iter().chain(marks).map(Unshared::share).collect())
+    }
+
+    fn take(&self, range: Range<i64>) -> io::Result<bool> {
+        match &self.own {
+            Some(Own::Description(own)) => range_lock::take(own.file(), range),
+            Some(Own::Thread(deputy)) => deputy.take(range),
+            None => Ok(false),
+        }
+    }
+
+    fn release(&self, range: Range<i64>) {
+        match &self.own {
+            Some(Own::Description(own)) => range_lock::release(own.file(), range),
+            Some(Own::Thread(deputy)) => deputy.release(range),
+            None => {}
+        }
+    }
+}
+
+fn is_refusal(error: &io::Error) -> bool {
+    matches!(error.raw_os_error(), Some(libc::EACCES | libc::EPERM | libc::ENOENT))
 }

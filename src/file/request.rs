@@ -5,7 +5,8 @@ use std::os::fd::RawFd;
 use std::os::unix::ffi::OsStringExt;
 use std::sync::Arc;
 
-use super::lock_file::{Access, LockFile};
+use super::lock_file::LockFile;
+use super::path::Access;
 use super::place::Place;
 use crate::error::{ErrorKind, Result};
 use crate::format::layout::{Data, Layout, MAX_DATA_ALIGN};
@@ -20,6 +21,8 @@ pub struct Request {
     pub mode: Option<u32>,
     pub data: Option<Data>,
     pub label: Option<Vec<u8>>,
+    /// Whether to leave SIGBUS to the program.
+    pub unshielded: bool,
     /// See [`LockFile::floor`].
     pub floor: RawFd,
 }
@@ -35,6 +38,15 @@ impl Request {
         }
         let mode = || self.layout(place).map(|_| self.mode);
         LockFile::open(place.clone(), Access::Write(&mode), self.floor).map(Arc::new)
+    }
+
+    /// The file of an earlier member, unless a forked child has closed it.
+    pub fn reuse_file(&self, file: &Arc<LockFile>) -> Result<Arc<LockFile>> {
+        if file.file.is_ours() {
+            return Ok(Arc::clone(file));
+        }
+        let mode = || self.layout(&file.place).map(|_| self.mode);
+        file.open_anew(Access::Write(&mode)).map(Arc::new)
     }
 
     /// The layout of a new file.
@@ -64,9 +76,16 @@ impl Request {
                 // What no file could have is a mistake in the options.
                 self.layout(place)?;
             }
+            let asked = [
+                self.algorithm.map(|algorithm| format!("algorithm {algorithm}")),
+                self.contenders.map(|contenders| format!("contenders {contenders}")),
+                self.registers.map(|registers| format!("registers {registers}")),
+            ];
+            let asked: Vec<String> = asked.into_iter().flatten().collect();
             format!(
-                "the lock file has {}, but {asked} was asked for; leave these options out, or use another file",
-                found.shape
+                "the lock file has {}, but {} was asked for; leave that out, or use another file",
+                found.shape,
+                asked.join(", ")
             )
         } else if let Some(data) = self.data.filter(|&data| data != found.data) {
             format!(

@@ -38,7 +38,7 @@ pub fn set_up(file: &LockFile, request: &Request) -> Result<Option<Table>> {
         return Ok(None);
     }
     let epoch = sys::random_word().map_err(file.place.cannot("get random bytes"))?;
-    let table = file.map(layout, epoch, bytes)?;
+    let table = file.map(layout, epoch, bytes, !request.unshielded)?;
     reset(&table);
     Ok(Some(table))
 }

@@ -39,8 +39,7 @@ impl Table {
     #[inline(always)]
     pub fn front_as(&self, shape: Shape) -> Front<'_> {
         let layout = Layout { shape, data: Data::NONE };
-        let words: &[Word; 512] = self.mapping.words().first_chunk().expect("a mapping has a page");
-        Front { words, layout, epoch: self.epoch }
+        Front { words: self.mapping.first_page(), layout, epoch: self.epoch }
     }
 
     pub fn seats(&self) -> &[Word] {

@@ -5,7 +5,6 @@ mod outcome;
 pub mod recovery;
 pub mod sharers;
 
-use std::hint::cold_path;
 use std::sync::atomic::Ordering::{Relaxed, Release};
 
 use crate::contest::seats::{self, Seat};
@@ -81,10 +80,16 @@ impl Member {
         &self.life
     }
 
-    /// Whether this is a forked child's copy, which may change nothing.
+    /// False once we have left, and in a forked child's copy, which may change nothing.
     #[inline(always)]
-    pub fn inherited(&self) -> bool {
-        self.life.inherited()
+    pub fn attached(&self) -> bool {
+        self.life.lasts()
+    }
+
+    /// For a member whose file is no longer intact. Others adopt whatever it leaves there.
+    #[cold]
+    pub fn leave(&mut self) {
+        self.life.leave();
     }
 
     pub fn slot(&self) -> Option<u16> {
@@ -215,8 +220,8 @@ impl Member {
     fn release_as(&mut self, shape: Shape, ending: Ending) {
         let front = self.table.front_as(shape);
         let held = std::mem::replace(&mut self.held, Held::Nothing);
-        if self.life.inherited() || !front.intact() {
-            return cold_path();
+        if !self.attached() || !front.intact() {
+            return self.leave();
         }
         if let Held::Exclusive(seat) = held {
             Hold::read(front).ended(ending).write(front);
@@ -268,7 +273,7 @@ impl Member {
 
 impl Drop for Member {
     fn drop(&mut self) {
-        if !self.life.inherited() && self.table.intact() {
+        if self.attached() && self.table.intact() {
             self.clear(self.id);
         }
     }

@@ -3,7 +3,8 @@
 //! The `SHARED` word is 1 whenever a status may be so marked, which spares an exclusive locker the
 //! scan. Only the winner of the registers writes it.
 
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::compiler_fence;
 
 use super::outcome::{Grant, Outcome};
 use crate::format::layout::SHARED;
@@ -44,7 +45,10 @@ pub fn settle(table: &Table, me: Id, mode: Mode) -> Option<Outcome> {
     table.word(SHARED).store(u64::from(mode != Mode::Exclusive), Relaxed);
     (mode != Mode::Exclusive).then(|| {
         table.status(me).store(Status::Sharing { slot }.word(), Relaxed);
-        Outcome::Granted(Grant { owner_died: Hold::read(table.front()).owner_died(), slot })
+        let grant = Grant { owner_died: Hold::read(table.front()).owner_died(), slot };
+        // The mark may have faulted, and so be on a page that nobody else sees.
+        compiler_fence(SeqCst);
+        if table.intact() { Outcome::Granted(grant) } else { Outcome::Lost }
     })
 }
 

@@ -25,6 +25,18 @@ thread_local! {
     static FORKING: Cell<Option<ManuallyDrop<Registry>>> = const { Cell::new(None) };
 }
 
+/// A number that differs in a forked child, once any [`Unshared`] has been opened.
+#[inline(always)]
+pub fn generation() -> u64 {
+    GENERATION.load(Relaxed)
+}
+
+/// Runs `work` with other threads' forks held off.
+pub fn without_forks(work: impl FnOnce()) {
+    let _listed = registry();
+    work();
+}
+
 fn registry() -> Registry {
     OPEN.lock().unwrap_or_else(PoisonError::into_inner)
 }
@@ -75,18 +87,27 @@ impl Unshared {
         let mut listed = registry();
         let file = above_stdio(open()?, floor)?;
         listed.push(file.as_raw_fd());
-        Ok(Self { file: ManuallyDrop::new(file), generation: GENERATION.load(Relaxed) })
+        Ok(Self { file: ManuallyDrop::new(file), generation: generation() })
     }
 
     /// Whether this is a forked child's copy, whose descriptor is gone.
     #[inline(always)]
     pub fn inherited(&self) -> bool {
-        self.generation != GENERATION.load(Relaxed)
+        self.generation != generation()
     }
 
     pub fn file(&self) -> &File {
         assert!(!self.inherited(), "a descriptor was used after fork");
         &self.file
+    }
+
+    /// Makes it an ordinary file, which children keep, and whose locks end with its last copy.
+    pub fn share(self) -> File {
+        let mut this = ManuallyDrop::new(self);
+        let descriptor = this.file().as_raw_fd();
+        registry().retain(|&listed| listed != descriptor);
+        // SAFETY: `this` is neither used nor dropped again.
+        unsafe { ManuallyDrop::take(&mut this.file) }
     }
 }
 

@@ -1,6 +1,5 @@
 //! The lock file as an array of atomic words.
 
-use std::fs::File;
 use std::io;
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
@@ -8,26 +7,31 @@ use std::sync::Arc;
 
 use memmap2::{MmapOptions, MmapRaw};
 
+use super::kept::Kept;
+use super::sigbus::Shield;
+
 /// The unit of shared memory. Other processes may change any word at any time.
 pub type Word = std::sync::atomic::AtomicU64;
 
 /// Memory as long as the file can ever become, so that growth needs no new mapping. To touch a
 /// page beyond the end of the file is a SIGBUS: stay within [`Mapping::backed`].
 pub struct Mapping {
+    /// Before the memory, so that it is dropped first.
+    shield: Option<Shield>,
     memory: MmapRaw,
-    file: Arc<File>,
+    file: Arc<Kept>,
 }
 
 impl Mapping {
-    pub fn shared(file: &Arc<File>, bytes: usize) -> io::Result<Self> {
-        let memory = MmapOptions::new().len(bytes).map_raw(&**file)?;
-        let file = Arc::clone(file);
-        Ok(Self { memory, file })
+    pub fn shared(file: &Arc<Kept>, bytes: usize, shielded: bool) -> io::Result<Self> {
+        let memory = MmapOptions::new().len(bytes).map_raw(&***file)?;
+        let shield = shielded.then(|| Shield::new(memory.as_ptr(), bytes));
+        Ok(Self { shield, memory, file: Arc::clone(file) })
     }
 
     /// A private copy of `parts` of the file, with zeros elsewhere. It needs only read access, and
     /// nothing that happens to the file can fault it.
-    pub fn copy(file: &Arc<File>, bytes: usize, parts: &[Range<usize>]) -> io::Result<Self> {
+    pub fn copy(file: &Arc<Kept>, bytes: usize, parts: &[Range<usize>]) -> io::Result<Self> {
         let mut memory = MmapOptions::new().len(bytes).no_reserve_swap().map_anon()?;
         for mut part in parts.iter().cloned() {
             while !part.is_empty() {
@@ -37,8 +41,7 @@ impl Mapping {
                 }
             }
         }
-        let (memory, file) = (memory.into(), Arc::clone(file));
-        Ok(Self { memory, file })
+        Ok(Self { shield: None, memory: memory.into(), file: Arc::clone(file) })
     }
 
     #[inline(always)]
@@ -46,6 +49,18 @@ impl Mapping {
         // SAFETY: the memory is page-aligned and lives as long as `self`. Any bits are a valid
         // atomic, and atomics allow others to write at the same time.
         unsafe { std::slice::from_raw_parts(self.memory.as_ptr().cast(), self.memory.len() / 8) }
+    }
+
+    /// The first 4 KiB.
+    #[inline(always)]
+    pub fn first_page(&self) -> &[Word; 512] {
+        // SAFETY: as in `words`, and no mapping is shorter than a page.
+        unsafe { &*self.memory.as_ptr().cast() }
+    }
+
+    /// The offset of the fault after which all of it became private zeros.
+    pub fn fault(&self) -> Option<usize> {
+        self.shield.as_ref()?.fault()
     }
 
     /// The address of the byte at `offset`.

@@ -1,12 +1,20 @@
 //! System calls, and nearly all of the library's `unsafe`.
 
+mod deputy;
 mod descriptor;
 pub mod fork;
 pub mod futex;
+mod kept;
 mod mapping;
 mod random;
 pub mod range_lock;
+mod sigbus;
+mod space;
+pub mod thread;
 
+pub use deputy::Deputy;
 pub use descriptor::above_stdio;
+pub use kept::Kept;
 pub use mapping::{Mapping, Word};
 pub use random::{fill_random, random_word};
+pub use space::allocate;

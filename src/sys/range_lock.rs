@@ -5,9 +5,11 @@
 use std::fs::File;
 use std::io;
 use std::ops::Range;
+use std::os::fd::BorrowedFd;
+use std::os::unix::fs::MetadataExt;
 
 use nix::errno::Errno;
-use nix::fcntl::{F_OFD_GETLK, F_OFD_SETLK, fcntl};
+use nix::fcntl::{F_OFD_GETLK, F_OFD_SETLK, F_SETLK, fcntl};
 
 /// Every byte that can be locked, whether or not the file is that long.
 pub const EVERYTHING: Range<i64> = 0..i64::MAX;
@@ -21,12 +23,22 @@ fn request(kind: libc::c_int, range: Range<i64>) -> libc::flock {
     request
 }
 
-fn set(file: &File, kind: libc::c_int, range: Range<i64>) -> io::Result<bool> {
-    match fcntl(file, F_OFD_SETLK(&request(kind, range))) {
+/// Linux says `EAGAIN` for a conflict. `EACCES` is a security policy's refusal.
+fn granted(result: nix::Result<libc::c_int>) -> io::Result<bool> {
+    match result {
         Ok(_) => Ok(true),
-        Err(Errno::EAGAIN | Errno::EACCES) => Ok(false),
+        Err(Errno::EAGAIN) => Ok(false),
         Err(errno) => Err(errno.into()),
     }
+}
+
+fn set(file: &File, kind: libc::c_int, range: Range<i64>) -> io::Result<bool> {
+    granted(fcntl(file, F_OFD_SETLK(&request(kind, range))))
+}
+
+/// Takes or releases a lock that belongs to the caller's table of descriptors instead.
+pub fn set_classic(file: BorrowedFd, kind: libc::c_int, range: Range<i64>) -> io::Result<bool> {
+    granted(fcntl(file, F_SETLK(&request(kind, range))))
 }
 
 /// Takes a write lock, unless another description holds part of the range.
@@ -48,11 +60,28 @@ pub fn release(file: &File, range: Range<i64>) {
 
 /// The length of some lock that another description holds in the range. Needs only read access.
 pub fn find(file: &File, range: Range<i64>) -> io::Result<Option<i64>> {
+    Ok(locate(file, range)?.map(|lock| lock.end - lock.start))
+}
+
+/// Like [`find`], but gives the whole of that lock.
+pub fn locate(file: &File, range: Range<i64>) -> io::Result<Option<Range<i64>>> {
     if range.is_empty() {
         return Ok(None);
     }
     let mut found = request(libc::F_WRLCK, range);
     fcntl(file, F_OFD_GETLK(&mut found))?;
-    let length = if found.l_len == 0 { i64::MAX } else { found.l_len };
-    Ok((found.l_type != libc::F_UNLCK as libc::c_short).then_some(length))
+    let end = if found.l_len == 0 { i64::MAX } else { found.l_start.saturating_add(found.l_len) };
+    Ok((found.l_type != libc::F_UNLCK as libc::c_short).then_some(found.l_start..end))
+}
+
+/// The locks of one byte on this inode number, from the kernel's list of all locks. It is slow, but
+/// [`locate`] cannot see past a read lock that covers them.
+pub fn listed_bytes(file: &File) -> Vec<i64> {
+    let inode = format!(":{}", file.metadata().map_or(0, |metadata| metadata.ino()));
+    let byte = |line: &str| {
+        let mut fields = line.split_whitespace().rev();
+        let (last, first, place) = (fields.next()?, fields.next()?, fields.next()?);
+        first.parse().ok().filter(|_| first == last && place.ends_with(&inode))
+    };
+    std::fs::read_to_string("/proc/locks").unwrap_or_default().lines().filter_map(byte).collect()
 }

@@ -72,7 +72,7 @@ fn attach_and_lock(request: &Request, patience: &mut Patience) -> Result<Acquire
             }
             Outcome::Granted(_) | Outcome::Busy => return Ok(Acquired::No),
             // Letting go of it lets the file be set up anew.
-            Outcome::Lost => {}
+            Outcome::Lost => job.check_space()?,
         }
     }
 }

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicI32, AtomicPtr, AtomicU64};
 
 use anonlock::job::Job;
-use libc::{c_int, c_void, siginfo_t};
+use libc::c_int;
 use nix::sys::signal::Signal::{self, *};
 use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, SigmaskHow, raise, sigaction};
 
@@ -30,9 +30,9 @@ impl Signals {
         if mask.contains(SIGBUS) {
             let _ = SigSet::from(SIGBUS).thread_unblock();
         }
-        // While SIGCHLD is ignored, the kernel throws exit statuses away.
-        let changed =
-            [(SIGCHLD, SigHandler::SigDfl), (SIGBUS, SigHandler::SigAction(on_bus_error))];
+        // While SIGCHLD is ignored, the kernel throws exit statuses away. The library will
+        // catch SIGBUS, and the command must not be affected.
+        let changed = [(SIGCHLD, SigHandler::SigDfl), (SIGBUS, SigHandler::SigDfl)];
         Self {
             mask,
             changed: changed.map(|(signal, handler)| (signal, set_handler(signal, handler))),
@@ -107,7 +107,7 @@ pub fn die_of(signal: Signal) -> ! {
 
 /// Returns the handler that it replaced.
 fn set_handler(signal: Signal, handler: SigHandler) -> SigHandler {
-    // SAFETY: our two handlers use only atomics and system calls.
+    // SAFETY: our handlers use only atomics and system calls.
     let old =
         unsafe { sigaction(signal, &SigAction::new(handler, SaFlags::empty(), SigSet::empty())) };
     old.map_or(SigHandler::SigDfl, |old| old.handler())
@@ -127,23 +127,5 @@ extern "C" fn on_request_to_end(signal: c_int) {
     // SAFETY: the pointer is set only while `ringing` has the job, and so its mapping, borrowed.
     if let Some(bell) = unsafe { BELL.load(SeqCst).as_ref() } {
         bell.fetch_or(1, SeqCst);
-    }
-}
-
-/// The lock file was truncated under us. A private page of zeros takes the place of the one that
-/// has gone. It fails every check that the file is intact, so nothing is won on it.
-extern "C" fn on_bus_error(_: c_int, info: *mut siginfo_t, _: *mut c_void) {
-    // SAFETY: the kernel passes valid information. The page that is replaced could not be read or
-    // written, so nothing is lost with it.
-    let mended = unsafe {
-        let size = libc::getauxval(libc::AT_PAGESZ) as usize;
-        let page: *mut c_void = (*info).si_addr().map_addr(|address| address & !(size - 1));
-        let flags = libc::MAP_FIXED | libc::MAP_PRIVATE | libc::MAP_ANONYMOUS;
-        (*info).si_code == libc::BUS_ADRERR
-            && libc::mmap(page, size, libc::PROT_READ | libc::PROT_WRITE, flags, -1, 0) == page
-    };
-    if !mended {
-        set_handler(SIGBUS, SigHandler::SigDfl);
-        let _ = raise(SIGBUS);
     }
 }

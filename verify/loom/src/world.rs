@@ -123,7 +123,7 @@ impl Process {
 impl Drop for Process {
     /// A member that detaches might wake a waiter that was forgotten, so none does.
     fn drop(&mut self) {
-        self.life().inherited.set(true);
+        self.life().leave();
     }
 }
 

@@ -19,18 +19,18 @@ pub enum Vital {
 pub struct Life {
     bytes: Rc<[Word]>,
     /// Once set, the member changes nothing when it is dropped.
-    pub inherited: Cell<bool>,
+    ended: Cell<bool>,
 }
 
 impl Life {
     pub fn all_alive(members: usize) -> Self {
         let bytes = (0..members).map(|_| Word::modelled(Vital::Alive as u64, members));
-        Self { bytes: bytes.collect(), inherited: Cell::new(false) }
+        Self { bytes: bytes.collect(), ended: Cell::new(false) }
     }
 
-    pub fn inherited(&self) -> bool {
-        self.inherited.get()
-    }
+    pub fn lasts(&self) -> bool { !self.ended.get() }
+
+pub fn leave(&self) { self.ended.set(true); }
 
     pub fn probe(&self, id: Id) -> Vital {
         [Vital::Dead, Vital::Alive, Vital::Adopted][self.bytes[id.index()].load(Acquire) as usize]

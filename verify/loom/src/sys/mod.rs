@@ -17,7 +17,9 @@ impl Mapping {
         &self.0
     }
 
-    pub fn backed(&self) -> u64 {
+    pub fn first_page(&self) -> &[Word; 512] { self.0.first_chunk().expect("a page") }
+
+pub fn backed(&self) -> u64 {
         8 * self.0.len() as u64
     }
 }

@@ -1,0 +1,112 @@
+//! From a path to an open file: following links, and creating what is missing.
+
+use std::fs::{self, File, OpenOptions, Permissions};
+use std::io::{self, ErrorKind::AlreadyExists, ErrorKind::NotFound};
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::{OpenOptionsExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+
+use nix::fcntl::{AT_FDCWD, AtFlags};
+
+use super::checks::check_type;
+use super::place::Place;
+use crate::error::Result;
+
+/// As many as the kernel follows.
+const MOST_LINKS: usize = 40;
+
+#[derive(Clone, Copy)]
+pub enum Access<'a> {
+    /// Never creates or changes anything.
+    Read,
+    /// If the file is missing, the function may refuse to create it, or give its exact mode.
+    Write(&'a dyn Fn() -> Result<Option<u32>>),
+}
+
+/// Opens the file at `path`. Returns it with the names that led to it: links, and then its own.
+pub fn find(place: &Place, path: &Path, access: Access) -> Result<(File, Vec<PathBuf>)> {
+    // So that even a bare name has a directory.
+    let mut names = vec![Path::new(".").join(path)];
+    let mut links = 0..MOST_LINKS;
+    loop {
+        let name = &names[names.len() - 1];
+        // Look before opening: to open a FIFO or a device can block, or have effects.
+        let found = match fs::symlink_metadata(name) {
+            // The kernel follows it first, since it may forbid that, in a sticky directory.
+            Ok(link) if link.is_symlink() && !place.named => match fs::metadata(name) {
+                Ok(target) => {
+                    check_type(place, &target)?;
+                    let target = links.next().ok_or(NotFound.into()).and_then(|_| name.read_link());
+                    let target = target.map_err(place.cannot("follow the link"))?;
+                    names.push(name.with_file_name(target));
+                    continue;
+                }
+                Err(error) => Err(error),
+            },
+            Ok(metadata) => {
+                check_type(place, &metadata)?;
+                open_existing(name, matches!(access, Access::Write(_)), libc::O_NOFOLLOW)
+            }
+            Err(error) => Err(error),
+        };
+        match (found, access) {
+            (Ok(file), _) => return Ok((file, names)),
+            (Err(error), _) if error.kind() == NotFound && names.len() > 1 => names.truncate(1),
+            (Err(error), Access::Write(mode)) if error.kind() == NotFound => {
+                create(place, name, mode()?).map_err(place.cannot("create the lock file"))?;
+            }
+            (Err(error), _) => return Err(place.cannot("open the lock file")(error)),
+        }
+    }
+}
+
+/// Uses an absolute path. If that fails, and it leads through the working directory, goes from
+/// there: a process may be in a directory whose ancestors it may not search.
+pub fn reach<T>(path: &Path, work: impl Fn(&Path) -> io::Result<T>) -> io::Result<T> {
+    work(path).or_else(|error| match std::env::current_dir().map(|here| path.strip_prefix(here)) {
+        Ok(Ok(rest)) => work(&Path::new(".").join(rest)),
+        _ => Err(error),
+    })
+}
+
+/// Without `O_CREAT`, which `fs.protected_regular` refuses on others' files in a sticky directory.
+pub fn open_existing(path: &Path, write: bool, flags: libc::c_int) -> io::Result<File> {
+    let flags = flags | libc::O_NONBLOCK | libc::O_NOCTTY;
+    OpenOptions::new().read(true).write(write).custom_flags(flags).open(path)
+}
+
+pub fn descriptor_path(file: &File) -> PathBuf {
+    PathBuf::from(format!("/proc/self/fd/{}", file.as_raw_fd()))
+}
+
+/// Makes an empty file, unless another process does so first.
+fn create(place: &Place, path: &Path, mode: Option<u32>) -> io::Result<()> {
+    if mode.is_some_and(|mode| create_with_mode(path, mode).is_ok()) {
+        return Ok(());
+    }
+    let mut options = OpenOptions::new();
+    options.write(true).mode(mode.unwrap_or(if place.named { 0o600 } else { 0o666 }));
+    let created = if !place.named && path.is_symlink() {
+        options.create(true).open(path)
+    } else {
+        options.create_new(true).open(path)
+    };
+    match created {
+        Err(error) if error.kind() != AlreadyExists => Err(error),
+        _ => Ok(()),
+    }
+}
+
+/// Names the file only once it has its mode, so that the umask never shuts another user out.
+fn create_with_mode(path: &Path, mode: u32) -> io::Result<()> {
+    let directory = path.parent().unwrap_or(path);
+    let file = OpenOptions::new().write(true).custom_flags(libc::O_TMPFILE).open(directory)?;
+    file.set_permissions(Permissions::from_mode(mode))?;
+    Ok(nix::unistd::linkat(
+        AT_FDCWD,
+        &descriptor_path(&file),
+        AT_FDCWD,
+        path,
+        AtFlags::AT_SYMLINK_FOLLOW,
+    )?)
+}

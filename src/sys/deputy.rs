@@ -1,0 +1,81 @@
+//! Byte-range locks for a process that has a file open, but may no longer open it.
+//!
+//! Its description is shared with its relatives, so a lock on that would outlive it. A classic
+//! `fcntl` lock would not: it belongs to a table of descriptors, and no child inherits it. But to
+//! close any descriptor of the file in that table drops it. So a thread with a table of its own
+//! holds the locks, out of the program's reach.
+
+use std::fs::File;
+use std::io;
+use std::ops::Range;
+use std::os::fd::{AsRawFd, BorrowedFd, RawFd};
+use std::sync::Mutex;
+use std::sync::mpsc::{self, Receiver, Sender};
+
+use super::{fork, range_lock, thread};
+
+type Order = (libc::c_int, Range<i64>);
+type Line = (Sender<Order>, Receiver<io::Result<bool>>);
+
+pub struct Deputy {
+    /// The thread ends when it is dropped.
+    line: Option<Mutex<Line>>,
+    generation: u64,
+}
+
+impl Deputy {
+    pub fn start(file: &File) -> io::Result<Self> {
+        let ((orders, inbox), (outbox, replies)) = (mpsc::channel::<Order>(), mpsc::channel());
+        let descriptor = file.as_raw_fd();
+        thread::spawn(move || {
+            let _ = outbox.send(keep_only(descriptor).map(|()| true));
+            for (kind, range) in inbox {
+                // SAFETY: orders come only once the table is ours, and nothing here closes it.
+                let file = unsafe { BorrowedFd::borrow_raw(descriptor) };
+                let _ = outbox.send(range_lock::set_classic(file, kind, range));
+            }
+        })?;
+        replies.recv().map_err(io::Error::other)??;
+        Ok(Self { line: Some(Mutex::new((orders, replies))), generation: fork::generation() })
+    }
+
+    /// Like [`range_lock::take`].
+    pub fn take(&self, range: Range<i64>) -> io::Result<bool> {
+        self.ask((libc::F_WRLCK, range))
+    }
+
+    /// Like [`range_lock::release`].
+    pub fn release(&self, range: Range<i64>) {
+        if !range.is_empty() {
+            let _ = self.ask((libc::F_UNLCK, range));
+        }
+    }
+
+    fn ask(&self, order: Order) -> io::Result<bool> {
+        let line = self.line.as_ref().and_then(|line| line.lock().ok());
+        let (orders, replies) = &*line.ok_or(io::ErrorKind::BrokenPipe)?;
+        orders.send(order).map_err(io::Error::other)?;
+        replies.recv().map_err(io::Error::other)?
+    }
+}
+
+impl Drop for Deputy {
+    fn drop(&mut self) {
+        if self.generation == fork::generation() {
+            self.release(range_lock::EVERYTHING);
+        } else {
+            // The thread is the parent's, and may have been half-way through using the line.
+            std::mem::forget(self.line.take());
+        }
+    }
+}
+
+/// Gives this thread a table of its own, with one descriptor in it.
+fn keep_only(descriptor: RawFd) -> io::Result<()> {
+    let close = |first: RawFd, last: RawFd, flags: libc::c_uint| {
+        // SAFETY: the first call leaves the shared table, so only our own copies are closed.
+        nix::Error::result(unsafe { libc::syscall(libc::SYS_close_range, first, last, flags) })
+    };
+    close(descriptor + 1, RawFd::MAX, libc::CLOSE_RANGE_UNSHARE)?;
+    Ok(close(0, descriptor - 1, 0).map(drop)?)
+}

@@ -1,0 +1,61 @@
+//! A descriptor that a forked child keeps, unless it closes it behind our back.
+//!
+//! A daemon closes all its descriptors, and its next file may get our number, even if it is the
+//! same file. So we know our description by its inode and by a position that only it has.
+
+use std::fs::{File, Metadata};
+use std::io::{self, Seek, SeekFrom};
+use std::mem::ManuallyDrop;
+use std::ops::Deref;
+use std::os::unix::fs::MetadataExt;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::fork;
+
+/// All our reads and writes name their own offset, so the position is free for this.
+static POSITIONS: AtomicU64 = AtomicU64::new(0x416e_4c6b);
+
+pub struct Kept {
+    file: ManuallyDrop<File>,
+    identity: (u64, u64),
+    position: u64,
+    generation: u64,
+}
+
+impl Kept {
+    pub fn new(mut file: File, metadata: &Metadata) -> io::Result<Self> {
+        let position = file.seek(SeekFrom::Start(POSITIONS.fetch_add(1, Relaxed) % (1 << 31)))?;
+        let (identity, generation) = ((metadata.dev(), metadata.ino()), fork::generation());
+        Ok(Self { file: ManuallyDrop::new(file), identity, position, generation })
+    }
+
+    /// Whether `file` is of the same inode.
+    pub fn same_inode(&self, file: &File) -> bool {
+        file.metadata().is_ok_and(|found| (found.dev(), found.ino()) == self.identity)
+    }
+
+    /// A forked child must ask this before it uses the descriptor.
+    pub fn is_ours(&self) -> bool {
+        self.generation == fork::generation()
+            || self.same_inode(&self.file)
+                && (&*self.file).stream_position().is_ok_and(|position| position == self.position)
+    }
+}
+
+impl Deref for Kept {
+    type Target = File;
+
+    fn deref(&self) -> &File {
+        &self.file
+    }
+}
+
+impl Drop for Kept {
+    fn drop(&mut self) {
+        if self.is_ours() {
+            // SAFETY: the file is not used again.
+            unsafe { ManuallyDrop::drop(&mut self.file) };
+        }
+    }
+}
