@@ -1,0 +1,128 @@
+//! A program on the library, which `scripts/check-compat` builds with a release and with today's
+//! tree. It uses the file `lock` in the working directory, and takes flags as `anonlock run` does.
+//!
+//! - `hold` prints `in`, its slot and whether the last owner died, and holds until its input ends.
+//! - `work ROUNDS` writes the file `board` under the lock, or with `-s` reads it.
+//! - `add ROUNDS` adds to the value of a `Mutex`, and `total` prints that value.
+//!
+//! `work` and `add` print `enough` after that many holds. They go on until their input ends, and
+//! then print how many they had.
+
+use std::error::Error;
+use std::fs::File;
+use std::hint::black_box;
+use std::io::stdin;
+use std::os::unix::fs::FileExt;
+use std::process::exit;
+use std::thread;
+
+use anonlock::{Algorithm, Guard, Lock, Options, Order};
+
+type Result<T> = std::result::Result<T, Box<dyn Error>>;
+
+/// More aligned than anything else in the file, and longer than a page.
+#[derive(Clone, Copy, bytemuck::Pod, bytemuck::Zeroable)]
+#[repr(C, align(128))]
+struct Counts([u64; 1024]);
+
+fn has(flag: &str) -> bool {
+    std::env::args().any(|word| word == flag)
+}
+
+fn value(flag: &str) -> Option<usize> {
+    std::env::args().skip_while(|word| word != flag).nth(1).map(|word| word.parse().unwrap())
+}
+
+fn main() -> Result<()> {
+    let mut options = Options::new();
+    options.algorithm(if has("rw") { Algorithm::Rw } else { Algorithm::Rmw });
+    options.order(if has("hold") { Order::Fifo } else { Order::Barge });
+
+    if let Some(rounds) = value("work") {
+        work(options.open("lock")?, rounds)
+    } else if let Some(rounds) = value("add") {
+        let mut mutex = options.open_mutex::<Counts>("lock")?;
+        let tries = has("-n");
+        repeat(rounds, |linger| {
+            let guard = if tries { mutex.try_lock()? } else { Some(mutex.lock()?) };
+            let Some(mut counts) = guard else { return Ok(false) };
+            let count = black_box(counts.0[0]) + 1;
+            linger();
+            (counts.0[0], counts.0[1023]) = (count, count);
+            Ok(true)
+        })
+    } else if has("total") {
+        let Counts([first, .., last]) = *options.open_mutex("lock")?.lock()?;
+        println!("{first} {last}");
+        Ok(())
+    } else {
+        let mut lock = options.open("lock")?;
+        let Some(guard) = take(&mut lock, value("-j"), has("-s"), has("-n"))? else { exit(1) };
+        let slot = guard.slot().map(|slot| format!(" slot {slot}")).unwrap_or_default();
+        println!("in{slot}{}", if guard.owner_died() { " after a death" } else { "" });
+        stdin().lines().count();
+        Ok(())
+    }
+}
+
+fn take(
+    lock: &mut Lock,
+    slots: Option<usize>,
+    shared: bool,
+    tries: bool,
+) -> anonlock::Result<Option<Guard<'_>>> {
+    match (slots, shared, tries) {
+        (Some(slots), _, true) => lock.try_lock_slot(slots),
+        (Some(slots), _, false) => lock.lock_slot(slots).map(Some),
+        (None, true, true) => lock.try_lock_shared(),
+        (None, true, false) => lock.lock_shared().map(Some),
+        (None, false, true) => lock.try_lock(),
+        (None, false, false) => lock.lock().map(Some),
+    }
+}
+
+/// The board has a number, which is odd while a writer is in.
+fn work(mut lock: Lock, rounds: usize) -> Result<()> {
+    let board = File::options().read(true).write(true).open("board")?;
+    let read = || -> Result<u64> {
+        let mut bytes = [0; 32];
+        let length = board.read_at(&mut bytes, 0)?;
+        Ok(str::from_utf8(&bytes[..length])?.trim().parse()?)
+    };
+    let write = |number: u64| board.write_all_at(format!("{number}\n").as_bytes(), 0);
+    let (shared, tries) = (has("-s"), has("-n"));
+    repeat(rounds, |linger| {
+        let Some(_guard) = take(&mut lock, None, shared, tries)? else { return Ok(false) };
+        let number = read()?;
+        assert!(number.is_multiple_of(2), "a writer was in already");
+        if shared {
+            linger();
+            assert_eq!(read()?, number, "a writer came in beside a reader");
+        } else {
+            write(number + 1)?;
+            linger();
+            write(number + 2)?;
+        }
+        Ok(true)
+    })
+}
+
+/// `attempt` says whether it had the lock. What it is given to call meanwhile sometimes lets others
+/// run, so that an overlap shows on one processor too.
+fn repeat(rounds: usize, mut attempt: impl FnMut(fn()) -> Result<bool>) -> Result<()> {
+    let input = thread::spawn(|| stdin().lines().count());
+    let mut holds = 0;
+    while !input.is_finished() {
+        if attempt(if holds % 256 == 0 { thread::yield_now } else { || () })? {
+            holds += 1;
+            if holds == rounds {
+                println!("enough");
+            }
+        }
+        if holds % 256 == 128 {
+            thread::yield_now();
+        }
+    }
+    println!("{holds}");
+    Ok(())
+}
