@@ -6,20 +6,21 @@ use std::os::fd::{AsFd, BorrowedFd, RawFd};
 use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::time::Duration;
 
 use crate::attach::attach;
 use crate::error::Result;
 use crate::file::life::Vital;
-use crate::file::{LockFile, Request};
+use crate::file::{LockFile, Request, Watches};
 use crate::format::layout::{self, SINCE, TOKEN};
-use crate::format::{Id, Table, timestamp};
+use crate::format::{Front, Id, Table, timestamp};
 use crate::inspect::{self, MemberInfo, State};
 use crate::member::{Member, sharers};
 use crate::options::Options;
 use crate::queue::Order;
 use crate::sys;
+use crate::wait::{self, Arrivals};
 
 pub use crate::file::Place;
 pub use crate::format::layout::MAX_MEMBERS;
@@ -31,8 +32,43 @@ pub use crate::wait::GRACE;
 /// Scripts use the low descriptors as they please: `exec 3>log` would close ours.
 const FIRST_INHERITED: RawFd = 32;
 
-/// Asked before each sleep how long that may last, with a way to list the holders.
-pub type Patience<'a> = &'a mut dyn FnMut(&dyn Fn() -> Vec<MemberInfo>) -> Duration;
+/// Asked before each sleep how long that may last, with a way to list the holders. With zero the
+/// wait goes on as a try, and with `None` it ends at once.
+pub type Patience<'a> = &'a mut dyn FnMut(&dyn Fn() -> Vec<MemberInfo>) -> Option<Duration>;
+
+/// A job can spare threads to learn of deaths, and so needs hardly any timer.
+struct Watchful<'a> {
+    patience: Patience<'a>,
+    watches: Watches,
+}
+
+impl wait::Patience for Watchful<'_> {
+    fn left(&mut self, table: &Table) -> Option<Duration> {
+        (self.patience)(&|| holders(table))
+    }
+
+    fn watches(&self) -> bool {
+        true
+    }
+
+    fn watch(&mut self, id: Id) -> bool {
+        self.watches.watch(id)
+    }
+}
+
+/// Ends the sleep that a job is about to begin. A signal handler may ring it.
+pub struct Bell<'a> {
+    front: Front<'a>,
+    word: &'a AtomicU64,
+}
+
+impl Bell<'_> {
+    pub fn ring(&self) {
+        if self.front.intact() {
+            self.word.fetch_or(1, SeqCst);
+        }
+    }
+}
 
 /// Tells a command's descendants which hold they run under. A member's number alone would not do,
 /// for it is reused.
@@ -72,20 +108,24 @@ impl Job {
     }
 
     pub fn try_lock(&mut self, mode: Mode) -> Outcome {
-        self.member.try_within(mode, Order::Fifo, GRACE)
+        Arrivals::new(Order::Fifo).try_now(&mut self.member, mode)
     }
 
     /// The outcome is also `Lost` if, while we waited, another file of this name came into use.
     /// Unless it is granted, the job has no mark on the name, and must not lock again.
-    pub fn lock(&mut self, mode: Mode, patience: Patience) -> Outcome {
-        let member = &mut self.member;
-        match member.arrive(mode, Order::Fifo) {
+    ///
+    /// Another thread calls `wake` when a member that we wait for has gone, perhaps long after we have
+    /// returned. It must end our sleep even if the file was cut, so it takes a signal.
+    pub fn lock(&mut self, mode: Mode, patience: Patience, wake: fn()) -> Outcome {
+        let (member, mut arrivals) = (&mut self.member, Arrivals::new(Order::Fifo));
+        match arrivals.attempt(member, mode) {
             Outcome::Busy => {}
             outcome => return outcome,
         }
         // Each `close` of the directory walks all its marks, so a long queue would slow every job.
         member.life().lift_marks();
-        match member.wait(mode, Order::Fifo, &mut |table| patience(&|| holders(table))) {
+        let watches = Watches::new(Arc::clone(&self.file), member.table().epoch, wake);
+        match arrivals.wait(member, mode, &mut Watchful { patience, watches }) {
             Outcome::Granted(_) if !member.life().place_marks().unwrap_or(false) => {
                 member.release(Ending::Untouched);
                 Outcome::Lost
@@ -103,9 +143,11 @@ impl Job {
         holders(self.member.table())
     }
 
-    /// Setting its lowest bit ends the sleep that is about to begin: for a signal handler.
-    pub fn bell(&self) -> &AtomicU64 {
-        self.member.queue().bell(self.member.id())
+    pub fn bell(&self) -> Bell<'_> {
+        Bell {
+            front: self.member.table().front(),
+            word: self.member.queue().bell(self.member.id()),
+        }
     }
 
     /// What the command inherits. The first carries our locks on the file itself.

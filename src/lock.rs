@@ -3,7 +3,7 @@
 use std::fmt;
 use std::path::Path;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use crate::attach::attach;
 use crate::error::{Error, ErrorKind, Result};
@@ -14,7 +14,7 @@ use crate::guard::Guard;
 use crate::member::{Grant, Member, Outcome};
 use crate::options::Options;
 use crate::queue::Order;
-use crate::wait::GRACE;
+use crate::wait::{Arrivals, Deadline};
 
 /// How long to wait for another process that is setting the file up.
 const SET_UP: Duration = Duration::from_secs(10);
@@ -58,7 +58,7 @@ pub struct Lock {
     member: Member,
     file: Arc<LockFile>,
     request: Request,
-    order: Order,
+    arrivals: Arrivals,
 }
 
 impl Lock {
@@ -76,7 +76,12 @@ impl Lock {
     /// A new member of the same lock, with its own permutation: for another thread.
     pub fn try_clone(&self) -> Result<Self> {
         let (file, member) = self.attach_anew()?;
-        Ok(Self { member, file, request: self.request.clone(), order: self.order })
+        Ok(Self {
+            member,
+            file,
+            request: self.request.clone(),
+            arrivals: Arrivals::new(self.arrivals.order()),
+        })
     }
 
     /// Waits until this handle is the only holder.
@@ -94,7 +99,7 @@ impl Lock {
         self.try_lock_for(Duration::ZERO)
     }
 
-    /// Waits for the lock, at most for `timeout`. With zero it is [`try_lock`](Self::try_lock).
+    /// Waits for the lock for `timeout`, and then gives up as [`try_lock`](Self::try_lock) would.
     #[inline]
     pub fn try_lock_for(&mut self, timeout: Duration) -> Result<Option<Guard<'_>>> {
         self.try_for(Mode::Exclusive, timeout)
@@ -113,16 +118,19 @@ impl Lock {
     /// assert!(other.try_lock()?.is_none());
     /// # Ok::<(), std::io::Error>(())
     /// ```
+    #[inline]
     pub fn lock_shared(&mut self) -> Result<Guard<'_>> {
         self.wait_for(Mode::Shared)
     }
 
     /// The [`try_lock`](Self::try_lock) of [`lock_shared`](Self::lock_shared).
+    #[inline]
     pub fn try_lock_shared(&mut self) -> Result<Option<Guard<'_>>> {
         self.try_lock_shared_for(Duration::ZERO)
     }
 
     /// The [`try_lock_for`](Self::try_lock_for) of [`lock_shared`](Self::lock_shared).
+    #[inline]
     pub fn try_lock_shared_for(&mut self, timeout: Duration) -> Result<Option<Guard<'_>>> {
         self.try_for(Mode::Shared, timeout)
     }
@@ -171,7 +179,7 @@ impl Lock {
 
     pub(crate) fn attach(place: &Place, request: Request, order: Order) -> Result<Self> {
         let (file, member) = attach(&|| request.open_file(place), &request, SET_UP)?;
-        Ok(Self { member, file, request, order })
+        Ok(Self { member, file, request, arrivals: Arrivals::new(order) })
     }
 
     fn slot_mode(&self, slots: usize) -> Result<Mode> {
@@ -208,7 +216,7 @@ impl Lock {
         if self.member.holds() || !self.member.attached() {
             return Outcome::Busy;
         }
-        self.member.arrive(mode, self.order)
+        self.arrivals.arrive(&mut self.member, mode)
     }
 
     #[inline(always)]
@@ -218,7 +226,6 @@ impl Lock {
 
     #[cold]
     fn contend(&mut self, mode: Mode, timeout: Duration) -> Result<Option<Grant>> {
-        let order = self.order;
         if !self.member.attached() {
             (self.file, self.member) = self.attach_anew()?;
         }
@@ -229,10 +236,9 @@ impl Lock {
             return Err(self.detach());
         }
         let outcome = if timeout.is_zero() {
-            member.try_within(mode, order, GRACE)
+            self.arrivals.try_now(member, mode)
         } else {
-            let start = Instant::now();
-            member.wait(mode, order, &mut |_| timeout.saturating_sub(start.elapsed()))
+            self.arrivals.wait(member, mode, &mut Deadline::after(timeout))
         };
         match outcome {
             Outcome::Granted(grant) => Ok(Some(grant)),

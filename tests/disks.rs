@@ -93,9 +93,6 @@ fn a_sharers_mark_is_never_lost_on_a_full_copy_on_write_disk() {
             scene,
             "cat /dev/zero > mounted/rest; dd if=/dev/zero of=mounted/last bs=4k oflag=sync",
         );
-        match reader.lock_shared() {
-            Ok(_reading) => assert!(!matches!(writer.try_lock(), Ok(Some(_)))),
-            Err(error) => assert!(error.to_string().contains("no space"), "{error}"),
-        }
+        assert!(reader.lock_shared().unwrap_err().to_string().contains("no space"));
     });
 }

@@ -119,7 +119,7 @@ fn a_file_overwritten_with_text_is_reported_and_left_alone() {
             assert!(waiter.stderr().contains("no longer one"));
         }
         assert!(holder.finish().success());
-        assert_eq!(fs::read_to_string(&scene.lock).unwrap(), contents);
+        assert!(fs::read_to_string(&scene.lock).unwrap() == contents);
     }
 }
 

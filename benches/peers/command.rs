@@ -137,6 +137,7 @@ struct Drain {
     microseconds_to_queue: f64,
     microseconds_per_job: f64,
     percent_of_a_core: f64,
+    wake_ups_per_second: f64,
     kib_per_job: f64,
 }
 
@@ -146,6 +147,17 @@ fn from_proc(child: &Child, file: &str, key: &str) -> f64 {
     text.split_once(key)
         .and_then(|(_, rest)| rest.split_whitespace().next()?.parse().ok())
         .expect(key)
+}
+
+/// The sums over every thread of these processes: nanoseconds run, and times given a processor.
+fn scheduling(processes: &[Child]) -> [f64; 2] {
+    let threads =
+        |child: &Child| fs::read_dir(format!("/proc/{}/task", child.id())).expect("/proc");
+    processes.iter().flat_map(threads).flatten().fold([0.0; 2], |[ran, runs], thread| {
+        let text = fs::read_to_string(thread.path().join("schedstat")).expect("/proc");
+        let fields: Vec<f64> = text.split_whitespace().flat_map(str::parse).collect();
+        [ran + fields[0], runs + fields[2]]
+    })
 }
 
 fn drain(wrapper: &Wrapper, jobs: usize) -> Drain {
@@ -165,30 +177,38 @@ fn drain(wrapper: &Wrapper, jobs: usize) -> Drain {
         }
     }
     let microseconds_to_queue = started.elapsed().as_secs_f64() * 1e6 / jobs as f64;
-    let running_ns =
-        || waiters.iter().map(|waiter| from_proc(waiter, "schedstat", "")).sum::<f64>();
-    let (began, before) = (Instant::now(), running_ns());
+    let (began, before) = (Instant::now(), scheduling(&waiters));
     sleep(Duration::from_secs(8));
-    let waited = began.elapsed();
-    let percent_of_a_core = 100.0 * (running_ns() - before) / waited.as_nanos() as f64;
+    let (waited, after) = (began.elapsed(), scheduling(&waiters));
+    let percent_of_a_core = 100.0 * (after[0] - before[0]) / waited.as_nanos() as f64;
+    let wake_ups_per_second = (after[1] - before[1]) / waited.as_secs_f64();
     let kib_per_job = from_proc(&waiters[jobs / 2], "smaps_rollup", "Pss:");
 
     let released = Instant::now();
     finish(holder);
     waiters.into_iter().for_each(finish);
     let microseconds_per_job = released.elapsed().as_secs_f64() * 1e6 / jobs as f64;
-    Drain { microseconds_to_queue, microseconds_per_job, percent_of_a_core, kib_per_job }
+    Drain {
+        microseconds_to_queue,
+        microseconds_per_job,
+        percent_of_a_core,
+        wake_ups_per_second,
+        kib_per_job,
+    }
 }
 
 pub fn queue(setting: &Setting) {
     let mut data = String::new();
     table("Jobs queue behind a holder for eight seconds, and then all run `/bin/true`:", &COLUMNS);
-    for (jobs, rounds) in [(10, 3), (100, 3), (1000, 5), (3000, 3), (10_000, 3)] {
+    for (jobs, rounds) in [(1, 3), (10, 3), (100, 3), (1000, 5), (3000, 3), (10_000, 3)] {
         let drains = interleave(&wrappers(setting), rounds, |wrapper| drain(wrapper, jobs));
         let [ours, theirs] = compare(&format!("draining {jobs}, µs a job"), &drains, |drain| {
             drain.microseconds_per_job
         });
         let _ = writeln!(data, "{jobs} {} {}", ours.median, theirs.median);
+        if jobs == 1 {
+            compare("one waiting, wake-ups a second", &drains, |drain| drain.wake_ups_per_second);
+        }
         if jobs == 1000 || jobs == 10_000 {
             compare(&format!("queueing {jobs}, µs a job"), &drains, |drain| {
                 drain.microseconds_to_queue

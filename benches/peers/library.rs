@@ -1,6 +1,7 @@
 //! The library: forked processes take turns at a counter.
 
 use std::fmt::Write as _;
+use std::hint::black_box;
 use std::io::{PipeReader, Read};
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
@@ -23,6 +24,8 @@ struct Work {
     inside: Duration,
     outside: Duration,
     lasts: Duration,
+    /// How many holds in a hundred are shared.
+    reads: u64,
 }
 
 const ALONE: Work = Work {
@@ -30,6 +33,7 @@ const ALONE: Work = Work {
     inside: Duration::ZERO,
     outside: Duration::ZERO,
     lasts: Duration::from_millis(100),
+    reads: 0,
 };
 
 #[repr(align(128))]
@@ -41,6 +45,7 @@ struct Board {
     /// Loaded and then stored, so that any overlap loses a count.
     counter: OwnLine<AtomicU64>,
     ready: AtomicU64,
+    reads: AtomicU64,
     worst_wait_ns: AtomicU64,
     turns: [AtomicU64; 64],
 }
@@ -66,6 +71,13 @@ impl Workload for Worker<'_> {
         assert_eq!(self.start.read(&mut [0]).expect("read"), 0);
         let count = || board.counter.0.store(board.counter.0.load(Relaxed) + 1, Relaxed);
         let (mut turns, mut worst): (u64, Duration) = (0, Duration::ZERO);
+        while work.reads > 0 && !board.stop.0.load(Relaxed) {
+            (0..work.reads)
+                .for_each(|_| lock.reading(|| _ = black_box(board.counter.0.load(Relaxed))));
+            (work.reads..100).for_each(|_| lock.with(count));
+            turns += 100;
+        }
+        board.reads.fetch_add(turns / 100 * work.reads, Relaxed);
         // A clock reading costs more than the lock, so the tiny section has none.
         while work.inside.is_zero() && !board.stop.0.load(Relaxed) {
             lock.with(count);
@@ -133,92 +145,124 @@ fn trial(setting: &Setting, rival: Rival, work: Work) -> Trial {
     let turns: Vec<f64> =
         board.turns[..work.processes].iter().map(|turns| turns.load(Relaxed) as f64).collect();
     let total: f64 = turns.iter().sum();
-    assert_eq!(board.counter.0.load(Relaxed) as f64, total, "{} lost a count", rival.name());
+    let reads = board.reads.load(Relaxed);
+    assert_eq!(
+        (board.counter.0.load(Relaxed) + reads) as f64,
+        total,
+        "{} lost a count",
+        rival.name()
+    );
     Trial {
-        per_second: counted as f64 / seconds,
+        per_second: (counted + reads) as f64 / seconds,
         jain: total * total
             / (turns.len() as f64 * turns.iter().map(|turns| turns * turns).sum::<f64>()),
         worst_wait_ms: board.worst_wait_ns.load(Relaxed) as f64 / 1e6,
     }
 }
 
-fn nanoseconds(setting: &Setting, rivals: &[Rival]) -> Vec<Spread> {
-    let trials = interleave(rivals, 21, |&rival| trial(setting, rival, ALONE));
+fn nanoseconds(setting: &Setting, rivals: &[Rival], work: Work) -> Vec<Spread> {
+    let trials = interleave(rivals, 21, |&rival| trial(setting, rival, work));
     trials.iter().map(|trials| Spread::of(trials, |trial| 1e9 / trial.per_second)).collect()
 }
 
-pub fn uncontended(setting: &Setting) {
-    let rivals = [
-        Rival::RobustMutex,
-        RMW,
-        RW,
-        Rival::Semaphore,
-        Rival::Flock,
-        Rival::Fcntl,
-        Rival::MajorityAlone,
-        Rival::MajoritySeatAndFence,
-    ];
-    let times = nanoseconds(setting, &rivals);
-    table("One uncontended lock and unlock:", &["lock", "ns", "× robust mutex"]);
+/// The first rival is the peer.
+fn alone(setting: &Setting, title: &str, rivals: &[Rival], work: Work) {
+    let times = nanoseconds(setting, rivals, work);
+    table(title, &["lock", "ns", &format!("× {}", rivals[0].name())]);
     for (rival, time) in rivals.iter().zip(&times) {
         row(&[&rival.name(), time, &time.ratio(times[0])]);
     }
 }
 
-pub fn contended(setting: &Setting) {
-    let rivals = [Rival::RobustMutex, RMW, RW, FIFO, Rival::Semaphore, Rival::Flock, Rival::Fcntl];
-    let sections = [
-        ("tiny", Duration::ZERO, Duration::ZERO),
-        ("1 µs", MICROSECOND, Duration::ZERO),
-        ("100 µs", 100 * MICROSECOND, Duration::ZERO),
-        ("1 µs, 2 µs outside", MICROSECOND, 2 * MICROSECOND),
+pub fn uncontended(setting: &Setting) {
+    let rivals = [Rival::RobustMutex, RMW, RW, Rival::Semaphore, Rival::Flock, Rival::Fcntl];
+    alone(setting, "One lock and unlock, alone:", &rivals, ALONE);
+    alone(setting, "The same for a reader:", &[Rival::RwLock, RMW], Work { reads: 100, ..ALONE });
+    alone(setting, "To open, lock and close:", &[Rival::FlockAnew, Rival::AnonlockAnew], ALONE);
+}
+
+fn crowds(works: &[(&'static str, Work)]) -> impl Iterator<Item = (&'static str, Work)> {
+    let lasts = Duration::from_secs(1);
+    works.iter().flat_map(move |&(name, work)| {
+        [2, 8, 64].map(|processes| (name, Work { processes, lasts, ..work }))
+    })
+}
+
+fn rate(trials: &[Trial]) -> Spread {
+    Spread::of(trials, |trial| trial.per_second / 1e6)
+}
+
+fn duel(setting: &Setting, title: &str, peer: Rival, works: &[(&'static str, Work)]) {
+    let theirs = format!("{}, M/s", peer.name());
+    let columns = [
+        "work",
+        "processes",
+        "anonlock, M/s",
+        &theirs,
+        "ratio",
+        "Jain's index",
+        "the peer's",
+        "worst wait, ms: ours / the peer's",
     ];
-    let mut others = String::new();
-    table(
-        "Contended, for one second:",
-        &[
-            "section",
-            "processes",
-            "anonlock, M/s",
-            "robust mutex, M/s",
-            "ratio",
-            "Jain's index",
-            "the mutex's",
-            "worst wait, ms: ours / the mutex's",
-        ],
-    );
-    for (name, inside, outside) in sections {
-        for processes in [2, 8, 64] {
-            let work = Work { processes, inside, outside, lasts: Duration::from_secs(1) };
-            let trials = interleave(&rivals, 5, |&rival| trial(setting, rival, work));
-            let rate = |rival: usize| Spread::of(&trials[rival], |trial| trial.per_second / 1e6);
-            let jain = |rival: usize| Spread::of(&trials[rival], |trial| trial.jain);
-            let [ours, theirs] =
-                [1, 0].map(|rival| Spread::of(&trials[rival], |trial| trial.worst_wait_ms).median);
-            let worst =
-                if inside.is_zero() { String::new() } else { format!("{ours:.1} / {theirs:.1}") };
-            row(&[
-                &name,
-                &processes,
-                &rate(1),
-                &rate(0),
-                &rate(1).ratio(rate(0)),
-                &jain(1),
-                &format!("{:.3}", jain(0).median),
-                &worst,
-            ]);
-            let ratios: Vec<String> =
-                (2..rivals.len()).map(|rival| rate(rival).ratio(rate(0))).collect();
-            let _ = writeln!(others, "| {name} | {processes} | {} |", ratios.join(" | "));
-        }
+    table(title, &columns);
+    for (name, work) in crowds(works) {
+        let trials = interleave(&[RMW, peer], 5, |&rival| trial(setting, rival, work));
+        let [ours, theirs] = [0, 1].map(|rival| rate(&trials[rival]));
+        let jain = [0, 1].map(|rival| Spread::of(&trials[rival], |trial| trial.jain));
+        let worst =
+            [0, 1].map(|rival| Spread::of(&trials[rival], |trial| trial.worst_wait_ms).median);
+        let worst = if work.inside.is_zero() {
+            String::new()
+        } else {
+            format!("{:.1} / {:.1}", worst[0], worst[1])
+        };
+        let their_jain = format!("{:.3}", jain[1].median);
+        row(&[
+            &name,
+            &work.processes,
+            &ours,
+            &theirs,
+            &ours.ratio(theirs),
+            &jain[0],
+            &their_jain,
+            &worst,
+        ]);
     }
-    let names = rivals[2..].iter().map(|rival| rival.name());
-    let columns: Vec<&str> = ["section", "processes"].into_iter().chain(names).collect();
-    table(
-        "The other locks in the same runs, as a ratio to the robust mutex's throughput:",
-        &columns,
-    );
-    print!("{others}");
+}
+
+const SECTIONS: [(&str, Work); 4] = [
+    ("tiny", ALONE),
+    (
+        "1 µs, 2 µs outside",
+        Work { inside: MICROSECOND, outside: Duration::from_micros(2), ..ALONE },
+    ),
+    ("1 µs", Work { inside: MICROSECOND, ..ALONE }),
+    ("100 µs", Work { inside: Duration::from_micros(100), ..ALONE }),
+];
+
+pub fn contended(setting: &Setting) {
+    duel(setting, "Contended, for one second:", Rival::RobustMutex, &SECTIONS);
+}
+
+pub fn readers(setting: &Setting) {
+    let works = [
+        ("only reads", Work { reads: 100, ..ALONE }),
+        ("1 write in 100", Work { reads: 99, ..ALONE }),
+    ];
+    duel(setting, "Readers, for one second:", Rival::RwLock, &works);
+}
+
+pub fn others(setting: &Setting) {
+    let rivals = [Rival::RobustMutex, RW, FIFO, Rival::Semaphore, Rival::Flock, Rival::Fcntl];
+    let names = rivals[1..].iter().map(|rival| rival.name());
+    let columns: Vec<&str> = ["work", "processes"].into_iter().chain(names).collect();
+    table("Other locks, as a ratio to the robust mutex's throughput:", &columns);
+    for (name, work) in crowds(&SECTIONS[..2]) {
+        let trials = interleave(&rivals, 3, |&rival| trial(setting, rival, work));
+        let ratios: Vec<String> =
+            trials[1..].iter().map(|them| rate(them).ratio(rate(&trials[0]))).collect();
+        row(&[&name, &work.processes, &ratios.join(" | ")]);
+    }
 }
 
 pub fn registers(setting: &Setting) {
@@ -229,8 +273,11 @@ pub fn registers(setting: &Setting) {
     );
     for m in [5, 7, 13, 25, 67, 127, 253] {
         let with = |algorithm: Algorithm| Rival::Anonlock(algorithm, Order::Barge, Some(m));
-        let times =
-            nanoseconds(setting, &[Rival::RobustMutex, with(Algorithm::Rmw), with(Algorithm::Rw)]);
+        let times = nanoseconds(
+            setting,
+            &[Rival::RobustMutex, with(Algorithm::Rmw), with(Algorithm::Rw)],
+            ALONE,
+        );
         row(&[&m, &times[1], &times[1].ratio(times[0]), &times[2], &times[2].ratio(times[0])]);
         let _ = writeln!(data, "{m} {} {} {}", times[1].median, times[2].median, times[0].median);
     }

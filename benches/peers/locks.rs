@@ -3,8 +3,6 @@
 use std::fs::File;
 use std::os::fd::AsRawFd;
 use std::path::Path;
-use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::{Release, SeqCst};
 
 use anonlock::{Algorithm, Lock, Options, Order};
 
@@ -16,9 +14,10 @@ pub enum Rival {
     Semaphore,
     Flock,
     Fcntl,
-    /// No lock: only the locked instructions of a fast path, for one process. It is a floor.
-    MajorityAlone,
-    MajoritySeatAndFence,
+    RwLock,
+    /// Each hold opens the file and closes it again.
+    AnonlockAnew,
+    FlockAnew,
 }
 
 pub const RMW: Rival = Rival::Anonlock(Algorithm::Rmw, Order::Barge, None);
@@ -30,7 +29,7 @@ pub const FIFO: Rival = Rival::Anonlock(Algorithm::Rmw, Order::Fifo, None);
 pub struct Peers {
     mutex: libc::pthread_mutex_t,
     semaphore: libc::sem_t,
-    words: [AtomicU64; 5],
+    rwlock: libc::pthread_rwlock_t,
 }
 
 /// A loop that is compiled anew for each lock, so that no call in it is indirect.
@@ -40,12 +39,23 @@ pub trait Workload {
 
 pub trait Exclusive {
     fn with(&mut self, critical_section: impl FnOnce());
+
+    /// A shared hold, if the lock has those.
+    fn reading(&mut self, critical_section: impl FnOnce()) {
+        self.with(critical_section);
+    }
 }
 
 impl Exclusive for Lock {
     #[inline(always)]
     fn with(&mut self, critical_section: impl FnOnce()) {
         let _guard = self.lock().expect("lock");
+        critical_section();
+    }
+
+    #[inline(always)]
+    fn reading(&mut self, critical_section: impl FnOnce()) {
+        let _guard = self.lock_shared().expect("lock");
         critical_section();
     }
 }
@@ -60,16 +70,43 @@ impl<L: Fn() -> libc::c_int, U: Fn() -> libc::c_int> Exclusive for (L, U) {
     }
 }
 
-/// Takes and clears each word, and then swaps the fence, if there is one.
-struct Bare<'a, const N: usize>(&'a [AtomicU64; N], Option<&'a AtomicU64>);
+struct RwLock(*mut libc::pthread_rwlock_t);
 
-impl<const N: usize> Exclusive for Bare<'_, N> {
+impl Exclusive for RwLock {
     #[inline(always)]
     fn with(&mut self, critical_section: impl FnOnce()) {
-        assert!(self.0.iter().all(|word| word.compare_exchange(0, 1, SeqCst, SeqCst).is_ok()));
-        critical_section();
-        self.0.iter().for_each(|word| word.store(0, Release));
-        assert!(self.1.is_none_or(|fence| fence.swap(0, SeqCst) == 0));
+        self.around(libc::pthread_rwlock_wrlock, critical_section);
+    }
+
+    #[inline(always)]
+    fn reading(&mut self, critical_section: impl FnOnce()) {
+        self.around(libc::pthread_rwlock_rdlock, critical_section);
+    }
+}
+
+impl RwLock {
+    #[inline(always)]
+    fn around(
+        &self,
+        lock: unsafe extern "C" fn(*mut libc::pthread_rwlock_t) -> libc::c_int,
+        critical_section: impl FnOnce(),
+    ) {
+        // SAFETY: only `Rival::run` makes one, of a lock that is initialised and stays mapped.
+        unsafe {
+            assert_eq!(lock(self.0), 0);
+            critical_section();
+            libc::pthread_rwlock_unlock(self.0);
+        }
+    }
+}
+
+/// A function that opens a lock, and runs its argument under it.
+struct Anew<F>(F);
+
+impl<F: Fn(&mut dyn FnMut())> Exclusive for Anew<F> {
+    fn with(&mut self, critical_section: impl FnOnce()) {
+        let mut once = Some(critical_section);
+        self.0(&mut || once.take().expect("one call")());
     }
 }
 
@@ -85,6 +122,10 @@ impl Peers {
             libc::pthread_mutexattr_setrobust(&mut attributes, libc::PTHREAD_MUTEX_ROBUST);
             assert_eq!(libc::pthread_mutex_init(&raw mut (*peers).mutex, &attributes), 0);
             assert_eq!(libc::sem_init(&raw mut (*peers).semaphore, 1, 1), 0);
+            let mut attributes: libc::pthread_rwlockattr_t = std::mem::zeroed();
+            libc::pthread_rwlockattr_init(&mut attributes);
+            libc::pthread_rwlockattr_setpshared(&mut attributes, libc::PTHREAD_PROCESS_SHARED);
+            assert_eq!(libc::pthread_rwlock_init(&raw mut (*peers).rwlock, &attributes), 0);
         }
     }
 }
@@ -99,8 +140,9 @@ impl Rival {
             Self::Semaphore => "POSIX semaphore",
             Self::Flock => "`flock(2)`",
             Self::Fcntl => "`fcntl` lock",
-            Self::MajorityAlone => "floor: 3 locked instructions",
-            Self::MajoritySeatAndFence => "floor: 5 locked instructions",
+            Self::RwLock => "`pthread_rwlock`",
+            Self::AnonlockAnew => "anonlock",
+            Self::FlockAnew => "`flock(2)`",
         }
     }
 
@@ -130,13 +172,15 @@ impl Rival {
                     let semaphore: *mut libc::sem_t = &raw mut (*peers).semaphore;
                     workload.run((|| libc::sem_wait(semaphore), || libc::sem_post(semaphore)));
                 }
-                Self::MajorityAlone => {
-                    workload.run(Bare::<3>((*peers).words.first_chunk().expect("three"), None));
-                }
-                Self::MajoritySeatAndFence => {
-                    let [taken @ .., fence] = &(*peers).words;
-                    workload.run(Bare(taken, Some(fence)));
-                }
+                Self::RwLock => workload.run(RwLock(&raw mut (*peers).rwlock)),
+                Self::AnonlockAnew => workload.run(Anew(|inside: &mut dyn FnMut()| {
+                    Lock::open(path).expect("open").with(inside);
+                })),
+                Self::FlockAnew => workload.run(Anew(|inside: &mut dyn FnMut()| {
+                    let file = open();
+                    file.lock().expect("flock");
+                    inside();
+                })),
                 Self::Flock => {
                     let file = open();
                     let call = |operation: libc::c_int| libc::flock(file.as_raw_fd(), operation);

@@ -19,9 +19,11 @@ pub struct Setting {
 
 type Part = (&'static str, fn(&Setting));
 
-const PARTS: [Part; 7] = [
+const PARTS: &[Part] = &[
     ("uncontended", library::uncontended),
     ("contended", library::contended),
+    ("readers", library::readers),
+    ("others", library::others),
     ("registers", library::registers),
     ("start", command::start),
     ("recovery", command::recovery),
@@ -39,7 +41,7 @@ fn main() {
     let setting = Setting { binary: binary.into(), plots: plots.into(), scratch };
     let names: Vec<&str> = PARTS.iter().map(|part| part.0).collect();
     assert!(chosen.iter().all(|name| names.contains(&name.as_str())), "the parts are {names:?}");
-    for (name, run) in PARTS {
+    for &(name, run) in PARTS {
         if chosen.is_empty() || chosen.iter().any(|word| word == name) {
             run(&setting);
         }

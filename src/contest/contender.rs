@@ -1,5 +1,6 @@
 //! One process of the paper: its private state, and the loop round the algorithm.
 
+use std::hint::cold_path;
 use std::ops::Range;
 
 use super::registers::{Permuted, Tagged};
@@ -37,6 +38,23 @@ impl Contender {
             view: vec![None; permutation.len()].into(),
             collisions: 0,
         }
+    }
+
+    /// The attempt that needs no seat, for `rmw`. Unless it entered, we own no register.
+    #[inline(always)]
+    pub fn first_attempt(&mut self, front: Front) -> bool {
+        let entered =
+            rmw::first_attempt(&mut permuted(front, &self.permutation), self.me, self.resigned);
+        if !entered {
+            cold_path();
+            self.collisions += u64::from(!self.resigned);
+        }
+        entered
+    }
+
+    #[inline(always)]
+    pub fn undo_first_attempt(&self, front: Front) {
+        rmw::undo_first_attempt(&mut permuted(front, &self.permutation));
     }
 
     /// Runs the algorithm, and says whether we entered. If not, we own no register. The caller

@@ -22,6 +22,7 @@ pub fn random_permutation(m: usize) -> io::Result<Box<[u8]>> {
 }
 
 /// Who owns a register, for those who only look.
+#[inline(always)]
 pub fn owner(algorithm: Algorithm, register: &Word) -> Option<Id> {
     match algorithm {
         Algorithm::Rmw => Id::from_word(register.load(SeqCst)),

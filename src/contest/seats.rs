@@ -1,7 +1,7 @@
 //! The algorithms are correct for n processes, so n seats bound how many compete at once.
 //!
-//! A seat is 0, or the id of the member in it. A member keeps its seat for as long as it may own a
-//! register. There are at least two, so they exclude nobody from the critical section.
+//! A seat is 0, or the id of the member in it. Beyond its first attempt, a member owns registers
+//! only while it has a seat. There are at least two, so they exclude nobody.
 
 use std::hint::cold_path;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
@@ -9,9 +9,9 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use crate::format::Id;
 use crate::sys::Word;
 
-/// The right to own registers.
+/// The right to run the algorithm's loop.
 #[must_use]
-pub struct Seat(usize);
+pub struct Seat(u8);
 
 #[inline(always)]
 pub fn take(seats: &[Word], me: Id) -> Option<Seat> {
@@ -19,12 +19,12 @@ pub fn take(seats: &[Word], me: Id) -> Option<Seat> {
     let take = |seat: &Word| {
         seat.compare_exchange(0, me.word(), Acquire, Relaxed).inspect_err(|_| cold_path()).is_ok()
     };
-    seats.iter().position(take).map(Seat)
+    seats.iter().position(take).map(|index| Seat(index as u8))
 }
 
 #[inline(always)]
 pub fn give_back(seats: &[Word], seat: Seat) {
-    seats[seat.0].store(0, Release);
+    seats[usize::from(seat.0)].store(0, Release);
 }
 
 pub fn occupants(seats: &[Word]) -> impl Iterator<Item = Option<Id>> {
@@ -34,5 +34,5 @@ pub fn occupants(seats: &[Word]) -> impl Iterator<Item = Option<Id>> {
 /// Frees the seat of an adopted member, once its registers are clear. Says whether it had one.
 pub fn evict(seats: &[Word], id: Id) -> bool {
     let index = occupants(seats).position(|occupant| occupant == Some(id));
-    index.map(|index| give_back(seats, Seat(index))).is_some()
+    index.map(|index| give_back(seats, Seat(index as u8))).is_some()
 }

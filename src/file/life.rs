@@ -53,6 +53,13 @@ pub fn probe(observer: &File, epoch: u64, id: Id) -> Vital {
     }
 }
 
+/// Blocks until `id` could be adopted. For an instant, `description` looks like its adopter.
+pub fn await_end(description: &File, epoch: u64, id: Id) -> io::Result<()> {
+    range_lock::take_when_free(description, bytes(epoch, id, 2))?;
+    range_lock::release(description, bytes(epoch, id, 2));
+    Ok(())
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Users {
     Nobody,

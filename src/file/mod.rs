@@ -9,6 +9,7 @@ mod path;
 mod place;
 mod request;
 mod set_up;
+mod watch;
 
 pub use lock_file::LockFile;
 pub use path::Access;
@@ -16,3 +17,4 @@ pub use path::Access;
 pub use place::{Place, names};
 pub use request::Request;
 pub use set_up::set_up;
+pub use watch::Watches;

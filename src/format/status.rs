@@ -40,6 +40,7 @@ pub enum Status {
 pub const ABSENT: u64 = 1 << 2;
 
 impl Status {
+    #[inline]
     pub fn word(self) -> u64 {
         match self {
             Self::Free => 0,

@@ -122,12 +122,17 @@ impl<'a> Front<'a> {
         &self.words[self.layout.registers()]
     }
 
+    /// The cheaper half of [`Front::intact`]. It does for not writing into somebody else's file.
+    #[inline(always)]
+    pub fn same_epoch(self) -> bool {
+        self.words[self.layout.epoch()].load(Relaxed) == self.epoch
+    }
+
     /// Whether the registers are still those that we attached to. `echo > file` zeroes them with
     /// no signal, and zeroed registers look free.
     #[inline(always)]
     pub fn intact(self) -> bool {
-        self.words[0].load(Relaxed) == u64::from_ne_bytes(MAGIC)
-            && self.words[self.layout.epoch()].load(Relaxed) == self.epoch
+        self.words[0].load(Relaxed) == u64::from_ne_bytes(MAGIC) && self.same_epoch()
     }
 }
 

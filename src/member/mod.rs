@@ -5,6 +5,8 @@ mod outcome;
 pub mod recovery;
 pub mod sharers;
 
+use std::hint::cold_path;
+use std::io;
 use std::sync::atomic::Ordering::{Relaxed, Release};
 
 use crate::contest::seats::{self, Seat};
@@ -12,7 +14,7 @@ use crate::contest::{Contender, registers};
 use crate::file::life::Life;
 use crate::format::layout::{EPOCH_COPY, USED};
 use crate::format::{Algorithm, Ending, Front, Hold, Id, Mode, Shape, Status, Table, record};
-use crate::queue::{Queue, Streak, Waiter};
+use crate::queue::{Queue, Waiter};
 
 pub use outcome::{Grant, Outcome};
 
@@ -23,7 +25,10 @@ const RW: Shape = Shape::usual(Algorithm::Rw);
 
 enum Held {
     Nothing,
-    Exclusive(Seat),
+    /// By a first attempt, in a lock of the shape [`RMW`].
+    Usual,
+    /// By a first attempt, or from a seat.
+    Exclusive(Option<Seat>),
     Share,
 }
 
@@ -32,7 +37,8 @@ pub struct Member {
     life: Life,
     id: Id,
     contender: Contender,
-    streak: Streak,
+    /// The index of our status word.
+    status: usize,
     /// Whether dying in an exclusive hold counts as `owner_died`.
     tracked: bool,
     held: Held,
@@ -46,13 +52,14 @@ impl Member {
     /// Adopts the record of `id`, whose byte `life` has seized, and keeps it.
     pub fn new(table: Table, life: Life, id: Id, permutation: Box<[u8]>, label: &[u8]) -> Self {
         let contender = Contender::new(&table, id, &permutation);
+        let status = table.layout.status(id.index());
         let usual = table.layout.shape == RMW;
         let mut member = Self {
             table,
             life,
             id,
             contender,
-            streak: Streak::default(),
+            status,
             tracked: true,
             held: Held::Nothing,
             slot: None,
@@ -93,20 +100,25 @@ impl Member {
     }
 
     pub fn slot(&self) -> Option<u16> {
-        self.slot
+        self.slot.filter(|_| matches!(self.held, Held::Share))
     }
 
     pub fn collisions(&self) -> u64 {
         self.contender.collisions
     }
 
-    pub fn streak(&mut self) -> &mut Streak {
-        &mut self.streak
-    }
-
     /// From now on, to die holding the lock counts only after [`Member::begin`].
     pub fn untrack(&mut self) {
         self.tracked = false;
+    }
+
+    /// Leaves, but our hold lasts until every copy of these files is closed. Its end is no death.
+    pub fn hand_on(&mut self) -> io::Result<Vec<std::fs::File>> {
+        let files = self.life.hand_on()?;
+        if self.table.intact() && self.hold().holder() == Some(self.id) {
+            self.set_hold(self.hold().granted(self.id, false));
+        }
+        Ok(files)
     }
 
     /// From now on, to die in this exclusive hold is to leave work unfinished.
@@ -134,15 +146,56 @@ impl Member {
         !matches!(self.held, Held::Nothing)
     }
 
-    /// Takes a seat and runs the algorithm, once. Unless granted, we own nothing afterwards.
+    /// The attempt with which an acquisition begins, and which it must not repeat. Unless granted, we
+    /// own nothing afterwards. Whatever is unusual comes out as `Busy`.
     #[inline(always)]
-    pub fn attempt(&mut self, mode: Mode) -> Outcome {
-        if self.usual { self.attempt_as(RMW, mode) } else { self.attempt_otherwise(mode) }
+    pub fn first_attempt(&mut self, mode: Mode) -> Outcome {
+        match mode {
+            Mode::Exclusive if self.usual => self.first_attempt_as(RMW, Held::Usual),
+            Mode::Shared if self.usual => {
+                self.join_readers_as(RMW).map_or(Outcome::Busy, Outcome::Granted)
+            }
+            _ => self.first_attempt_otherwise(mode),
+        }
     }
 
+    #[cold]
     #[inline(never)]
-    fn attempt_otherwise(&mut self, mode: Mode) -> Outcome {
+    fn first_attempt_otherwise(&mut self, mode: Mode) -> Outcome {
+        let shape = self.table.layout.shape;
+        match (mode, shape.algorithm) {
+            (Mode::Shared, _) => self.join_readers().map_or(Outcome::Busy, Outcome::Granted),
+            (Mode::Exclusive, Algorithm::Rmw) => {
+                self.first_attempt_as(shape, Held::Exclusive(None))
+            }
+            _ => self.attempt(mode),
+        }
+    }
+
+    #[inline(always)]
+    fn first_attempt_as(&mut self, shape: Shape, held: Held) -> Outcome {
+        let front = self.table.front_as(shape);
+        if !front.same_epoch() {
+            cold_path();
+            return Outcome::Lost;
+        }
+        if !self.contender.first_attempt(front) {
+            return self.step_back(None, Outcome::Busy);
+        }
+        if sharers::possible(front)
+            && let Some(outcome) = sharers::settle(&self.table, self.id, Mode::Exclusive)
+        {
+            return self.pass_through(None, outcome);
+        }
+        let outcome = record_win(front, self.id, self.tracked);
+        self.held = held;
+        outcome
+    }
+
+    /// Takes a seat and runs the algorithm's loop. Unless granted, we own nothing afterwards.
+    pub fn attempt(&mut self, mode: Mode) -> Outcome {
         match self.table.layout.shape {
+            RMW => self.attempt_as(RMW, mode),
             RW => self.attempt_as(RW, mode),
             shape => self.attempt_as(shape, mode),
         }
@@ -151,7 +204,6 @@ impl Member {
     #[inline(always)]
     fn attempt_as(&mut self, shape: Shape, mode: Mode) -> Outcome {
         let front = self.table.front_as(shape);
-        // Checked first so as not to write into what is now somebody else's file.
         if !front.intact() {
             return Outcome::Lost;
         }
@@ -159,35 +211,62 @@ impl Member {
             return Outcome::Busy;
         };
         if !self.contender.enter(&self.table, front) {
-            self.stand_up(front, seat);
-            return Outcome::Busy;
+            return self.step_back(Some(seat), Outcome::Busy);
         }
         if (mode != Mode::Exclusive || sharers::possible(front))
             && let Some(outcome) = sharers::settle(&self.table, self.id, mode)
         {
-            return self.pass_through(seat, outcome);
+            return self.pass_through(Some(seat), outcome);
         }
-        if !front.intact() {
-            return Outcome::Lost;
-        }
-        let hold = Hold::read(front);
-        hold.granted(self.id, self.tracked).write(front);
-        self.held = Held::Exclusive(seat);
-        Outcome::Granted(Grant { owner_died: hold.owner_died(), slot: None })
+        let outcome = record_win(front, self.id, self.tracked);
+        self.held = Held::Exclusive(Some(seat));
+        outcome
     }
 
     /// We won the registers, but do not keep them: we have a share now, or sharers keep us out.
-    #[inline(never)]
-    fn pass_through(&mut self, seat: Seat, outcome: Outcome) -> Outcome {
-        let front = self.table.front();
+    #[cold]
+    fn pass_through(&mut self, seat: Option<Seat>, outcome: Outcome) -> Outcome {
         if let Outcome::Granted(grant) = outcome {
             (self.held, self.slot) = (Held::Share, grant.slot);
         }
-        if front.intact() {
-            self.contender.withdraw(&self.table, front, self.id);
-            self.stand_up(front, seat);
+        if !self.table.intact() {
+            return outcome;
         }
+        self.contender.withdraw(&self.table, self.table.front(), self.id);
+        self.step_back(seat, outcome)
+    }
+
+    /// We own no register any more, but the head may have seen us in one.
+    #[cold]
+    fn step_back(&self, seat: Option<Seat>, outcome: Outcome) -> Outcome {
+        seat.into_iter().for_each(|seat| seats::give_back(self.table.seats(), seat));
+        self.queue().notify(self.table.front(), false);
         outcome
+    }
+
+    /// Becomes a reader beside those that the registers last let in. Not for a member in the queue,
+    /// whose status holds its ticket.
+    pub fn join_readers(&mut self) -> Option<Grant> {
+        self.join_readers_as(self.table.layout.shape)
+    }
+
+    #[inline(always)]
+    fn join_readers_as(&mut self, shape: Shape) -> Option<Grant> {
+        let front = self.table.front_as(shape);
+        if !sharers::possible(front) || !front.same_epoch() {
+            cold_path();
+            return None;
+        }
+        if !sharers::join(front, self.table.word(self.status)) {
+            cold_path();
+            if front.intact() {
+                self.end_share(front);
+            }
+            return None;
+        }
+        let owner_died = Hold::read(front).owner_died();
+        (self.held, self.slot) = (Held::Share, None);
+        Some(Grant { owner_died, slot: None })
     }
 
     /// Whether an attempt is worth making. It only reads, so it disturbs nobody and wakes nobody.
@@ -205,9 +284,23 @@ impl Member {
     /// Ends our hold, if we have one. A forked child's copy has none to end.
     #[inline(always)]
     pub fn release(&mut self, ending: Ending) {
-        if self.usual { self.release_as(RMW, ending) } else { self.release_otherwise(ending) }
+        let front = self.table.front_as(RMW);
+        match self.held {
+            Held::Usual if self.attached() && front.same_epoch() => {
+                self.held = Held::Nothing;
+                Hold::read(front).ended(ending).write(front);
+                self.contender.undo_first_attempt(front);
+                self.queue().notify(front, ending != Ending::Untouched);
+            }
+            Held::Share if self.usual && self.attached() && front.same_epoch() => {
+                self.held = Held::Nothing;
+                self.end_share(front);
+            }
+            _ => self.release_otherwise(ending),
+        }
     }
 
+    #[cold]
     #[inline(never)]
     fn release_otherwise(&mut self, ending: Ending) {
         match self.table.layout.shape {
@@ -219,43 +312,36 @@ impl Member {
     #[inline(always)]
     fn release_as(&mut self, shape: Shape, ending: Ending) {
         let front = self.table.front_as(shape);
-        let held = std::mem::replace(&mut self.held, Held::Nothing);
-        if !self.attached() || !front.intact() {
-            return self.leave();
-        }
-        if let Held::Exclusive(seat) = held {
-            Hold::read(front).ended(ending).write(front);
-            self.contender.withdraw(&self.table, front, self.id);
-            self.stand_up(front, seat);
-        } else {
-            self.end_share(held);
-        }
-    }
-
-    #[cold]
-    fn end_share(&mut self, held: Held) {
-        self.slot = None;
-        if let Held::Share = held {
-            // Release: pairs with the scan of the statuses by whoever we kept out.
-            self.table.status(self.id).store(Status::Idle.word(), Release);
-            self.queue().notify(self.table.front());
-        }
+        let seat = match std::mem::replace(&mut self.held, Held::Nothing) {
+            _ if !self.attached() || !front.intact() => return self.leave(),
+            Held::Nothing => return,
+            Held::Share => return self.end_share(front),
+            Held::Usual => None,
+            Held::Exclusive(seat) => seat,
+        };
+        Hold::read(front).ended(ending).write(front);
+        self.contender.withdraw(&self.table, front, self.id);
+        seat.into_iter().for_each(|seat| seats::give_back(front.seats(), seat));
+        self.queue().notify(front, ending != Ending::Untouched);
     }
 
     #[inline(always)]
-    fn stand_up(&self, front: Front, seat: Seat) {
-        seats::give_back(front.seats(), seat);
-        self.queue().notify(front);
+    fn end_share(&self, front: Front) {
+        // Release: pairs with the scan of the statuses by whoever we kept out.
+        self.table.word(self.status).store(Status::Idle.word(), Release);
+        self.queue().notify(front, false);
     }
 
     /// Gives back all that `id` has, in the order in which it would have. We hold its byte. Each
     /// step may be repeated, so whoever finds us dead half-way starts again.
     pub fn clear(&mut self, id: Id) {
-        if self.hold().holder() == Some(id) {
+        let held = self.hold().holder() == Some(id);
+        if held {
             self.set_hold(self.hold().orphaned());
         }
+        let mut involved = held || self.owners().any(|owner| owner == Some(id));
         self.contender.withdraw(&self.table, self.table.front(), id);
-        let mut involved = seats::evict(self.table.seats(), id);
+        involved |= seats::evict(self.table.seats(), id);
         if self.table.has_room_for(id.index() + 1) {
             record::erase(self.table.record(id));
             let word = self.table.status(id).swap(Status::Free.word(), Release);
@@ -266,9 +352,21 @@ impl Member {
             }
         }
         if involved {
-            self.queue().notify(self.table.front());
+            self.queue().notify(self.table.front(), held);
         }
     }
+}
+
+/// For the winner of the registers, which keeps them.
+#[inline(always)]
+fn record_win(front: Front, winner: Id, tracked: bool) -> Outcome {
+    if !front.intact() {
+        cold_path();
+        return Outcome::Lost;
+    }
+    let hold = Hold::read(front);
+    hold.granted(winner, tracked).write(front);
+    Outcome::Granted(Grant { owner_died: hold.owner_died(), slot: None })
 }
 
 impl Drop for Member {

@@ -7,10 +7,10 @@ use crate::file::life::Vital;
 use crate::format::{Id, Mode};
 
 /// What keeps a member out.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Debug)]
 pub enum Obstacle {
-    /// This many live holders.
-    Holders(usize),
+    /// Live holders: as many as it takes.
+    Holders(Vec<Id>),
     /// At most somebody who is passing through: a competitor, an adopter, a sharer on its way in.
     Passing,
     /// A dead member, which is now gone.
@@ -41,7 +41,7 @@ impl Member {
                 Vital::Dead => return Obstacle::Removed,
                 // Look again: the live member may be a newcomer that took over the record.
                 Vital::Alive if self.hold().holder() == Some(holder) => {
-                    return Obstacle::Holders(1);
+                    return Obstacle::Holders(vec![holder]);
                 }
                 Vital::Alive | Vital::Adopted => {}
             }
@@ -65,7 +65,8 @@ impl Member {
             // Look again, as above. Any other sharers have not been probed.
             && self.first_sharers(mode).eq(suspects[..sharing].iter().copied())
         {
-            Obstacle::Holders(sharing)
+            suspects.truncate(sharing);
+            Obstacle::Holders(suspects)
         } else {
             Obstacle::Passing
         }

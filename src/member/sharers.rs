@@ -1,18 +1,37 @@
 //! Shared holds and slots. A sharer wins the registers, marks its status, and lets them go again.
 //!
 //! The `SHARED` word is 1 whenever a status may be so marked, which spares an exclusive locker the
-//! scan. Only the winner of the registers writes it.
+//! scan. Only the winner of the registers writes it. While it is 1, the registers have already
+//! decided for the readers, and more may [`join`] them without winning again.
 
-use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use std::sync::atomic::compiler_fence;
 
 use super::outcome::{Grant, Outcome};
+use crate::contest::registers;
 use crate::format::layout::SHARED;
 use crate::format::{Front, Hold, Id, Mode, Status, Table};
+use crate::sys::{Word, fence};
 
 #[inline(always)]
 pub fn possible(front: Front) -> bool {
     front.words[SHARED].load(Relaxed) != 0
+}
+
+/// Marks `status`, and says whether that made its member a reader. If not, the caller takes the
+/// mark back.
+///
+/// We mark and then read the registers, while a winner takes them and then scans the marks. So a
+/// winner that has missed us is either seen in the registers, or has released them. In that case,
+/// if it held the lock, it cleared `SHARED`, and only a sharer after it can have set that again.
+#[inline(always)]
+pub fn join(front: Front, status: &Word) -> bool {
+    status.store(Status::Sharing { slot: None }.word(), SeqCst);
+    let algorithm = front.layout.shape.algorithm;
+    front.registers().iter().all(|register| registers::owner(algorithm, register).is_none())
+        // Acquire: pairs with that sharer's store, and so with the end of the hold before it.
+        && front.words[SHARED].load(Acquire) != 0
+        && front.intact()
 }
 
 /// Each sharer, with its slot if it has one.
@@ -24,7 +43,7 @@ pub fn list(table: &Table) -> impl Iterator<Item = (Id, Option<u16>)> {
 }
 
 /// Whether the sharers leave room for `mode`. The answer lasts only for the winner of the
-/// registers, since nobody else can add one.
+/// registers, since nobody else can add one that stays.
 pub fn admit(table: &Table, mode: Mode) -> bool {
     mode == Mode::Shared || !possible(table.front()) || list(table).nth(mode.limit() - 1).is_none()
 }
@@ -33,6 +52,8 @@ pub fn admit(table: &Table, mode: Mode) -> bool {
 /// the lock for itself and nobody shares, so it may keep the registers.
 #[cold]
 pub fn settle(table: &Table, me: Id, mode: Mode) -> Option<Outcome> {
+    // Pairs with the mark in `join`.
+    fence(SeqCst);
     let admitted = admit(table, mode);
     let slot = matches!(mode, Mode::Slot(_)).then(|| lowest_free_slot(table));
     // After the scans: a truncation may have wiped out sharers' marks.
@@ -42,7 +63,7 @@ pub fn settle(table: &Table, me: Id, mode: Mode) -> Option<Outcome> {
     if !admitted {
         return Some(Outcome::Busy);
     }
-    table.word(SHARED).store(u64::from(mode != Mode::Exclusive), Relaxed);
+    table.word(SHARED).store(u64::from(mode != Mode::Exclusive), Release);
     (mode != Mode::Exclusive).then(|| {
         table.status(me).store(Status::Sharing { slot }.word(), Relaxed);
         let grant = Grant { owner_died: Hold::read(table.front()).owner_died(), slot };

@@ -8,16 +8,18 @@
 //! | `LINE` bit 0 | `QUEUED`: somebody waits. Those who take turns go to the back |
 //! | `LINE` bit 1 | `CLOSED`: the head has waited long enough. Everyone goes to the back |
 //! | `LINE` bits 2–63 | the next ticket |
-//! | `WANTED` | 1: the head wants to be woken when something is given back |
-//! | `PULSE` | when the head last showed that it is running |
-//! | a record's `BELL` | the futex of one waiter. Odd: rung, and not yet answered |
+//! | `WANTED` bit 0 | the head wants to be woken when something is given back |
+//! | `WANTED` bits 1–31 | somebody wants to be woken by a change: see `change.rs` |
+//! | `PULSE` | when the head last ran. Only builds of the first release read it |
+//! | `BELL` bits 0–31 | the futex of one waiter, in its record. Odd: rung, and not yet answered |
+//! | `BELL` bits 32–63 | which ringing was found unanswered, and when |
 //!
-//! No wake-up is lost, because both sides of each race change one word with an `AcqRel`
-//! read-modify-write between their store and their load. The later of the two sees the other's
-//! store. The word is `WANTED` for a release against the head, and `LINE` for a waiter that leaves
-//! against one that joins.
+//! A waiter that leaves and one that joins each change `LINE` with an `AcqRel` read-modify-write
+//! between their store and their load, so the later sees the other's store. A release has no such
+//! fence before it reads `WANTED`: the head makes up for that by looking a second time.
 
-use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, SeqCst};
+use std::sync::atomic::compiler_fence;
 use std::time::Duration;
 
 use crate::format::layout::{BELL, LINE, PULSE, SINCE, WANTED};
@@ -26,6 +28,7 @@ use crate::sys::{Word, futex};
 
 pub const QUEUED: u64 = 1;
 pub const CLOSED: u64 = 2;
+pub const HEAD_ASKS: u64 = 1;
 const TICKET: u64 = 4;
 const RUNG: u64 = 1;
 
@@ -74,10 +77,7 @@ impl<'a> Queue<'a> {
         let ticket = (self.table.word(LINE).load(Relaxed) / TICKET) % (1 << 45);
         let waiter = Waiter { id: self.me, mode, ticket };
         self.table.record(self.me)[SINCE].store(timestamp(), Relaxed);
-        // The first in a new queue must not inherit the last one's old pulse.
-        if !self.shows(QUEUED) {
-            self.beat();
-        }
+
         self.attend(waiter);
         waiter
     }
@@ -127,7 +127,7 @@ impl<'a> Queue<'a> {
     }
 
     /// The waiters that are not passed over, in no order.
-    fn waiters(self) -> impl Iterator<Item = Waiter> + 'a {
+    pub fn waiters(self) -> impl Iterator<Item = Waiter> + 'a {
         self.table.statuses().filter_map(|(id, status)| match status {
             Status::Waiting { ticket, mode, absent: false } => Some(Waiter { id, mode, ticket }),
             _ => None,
@@ -142,16 +142,30 @@ impl<'a> Queue<'a> {
         self.waiters().filter(move |other| other.turn() < waiter.turn())
     }
 
-    /// For the head, before the last look that precedes its sleep.
-    pub fn ask_for_wake(self) {
-        self.table.word(WANTED).swap(1, AcqRel);
+    /// For the head, before the last look that precedes its sleep. Says whether it is asking anew.
+    pub fn ask_for_wake(self) -> bool {
+        self.table.word(WANTED).fetch_or(HEAD_ASKS, SeqCst) & HEAD_ASKS == 0
     }
 
-    /// For everyone who has given back registers, a seat or a share.
+    /// For everyone who has given back registers, a seat or a share. `changed`: an exclusive hold has
+    /// ended, and its holder may have written.
     #[inline(always)]
-    pub fn notify(self, front: Front) {
-        if front.words[WANTED].swap(0, AcqRel) != 0 {
+    pub fn notify(self, front: Front, changed: bool) {
+        compiler_fence(SeqCst);
+        let concerned = if changed { u64::MAX } else { HEAD_ASKS };
+        if front.words[WANTED].load(Relaxed) & concerned != 0 {
+            self.grant_wishes(concerned);
+        }
+    }
+
+    #[cold]
+    fn grant_wishes(self, concerned: u64) {
+        let wanted = self.table.word(WANTED).fetch_and(!concerned, AcqRel) & concerned;
+        if wanted & HEAD_ASKS != 0 {
             self.wake_one();
+        }
+        if wanted & !HEAD_ASKS != 0 {
+            futex::wake(self.table.word(WANTED), i32::MAX);
         }
     }
 
@@ -179,7 +193,7 @@ impl<'a> Queue<'a> {
     fn ring(self, id: Id) -> bool {
         // Release: pairs with `answer`, so that the waiter sees why it was rung.
         let silent = self.bell(id).fetch_or(RUNG, AcqRel) & RUNG == 0;
-        silent && id != self.me && futex::wake(self.bell(id))
+        silent && id != self.me && futex::wake(self.bell(id), 1)
     }
 
     /// Answers our bell. Returns whether it was rung, and the value to sleep on.
@@ -190,9 +204,17 @@ impl<'a> Queue<'a> {
         }
     }
 
-    /// The value of a bell that is ringing. It changes when its waiter answers.
-    pub fn unanswered(self, id: Id) -> Option<u64> {
-        Some(self.bell(id).load(Relaxed)).filter(|bell| bell & RUNG != 0)
+    /// If the bell is ringing: how long ago somebody first found that. The time is in the bell, so
+    /// that waits too short to outlast a stopped waiter do so between them.
+    pub fn silence(self, id: Id) -> Option<Duration> {
+        let bell = Some(self.bell(id).load(Relaxed)).filter(|bell| bell & RUNG != 0)?;
+        let (ringing, now) = (bell as u16, (timestamp() / 1000) as u16);
+        if (bell >> 32) as u16 == ringing {
+            return Some(Duration::from_millis(now.wrapping_sub((bell >> 48) as u16).into()));
+        }
+        let noted = u64::from(now) << 48 | u64::from(ringing) << 32 | u64::from(bell as u32);
+        let _ = self.bell(id).compare_exchange(bell, noted, Relaxed, Relaxed);
+        Some(Duration::ZERO)
     }
 
     pub fn sleep(self, bell: u64, timeout: Duration) {
@@ -205,15 +227,11 @@ impl<'a> Queue<'a> {
         if status.compare_exchange(present, present | ABSENT, AcqRel, Relaxed).is_ok() {
             // It may have gone back to sleep just now, or its ringer died before the call.
             self.bell(waiter.id).fetch_or(RUNG, AcqRel);
-            futex::wake(self.bell(waiter.id));
+            futex::wake(self.bell(waiter.id), 1);
         }
     }
 
     pub fn beat(self) {
         self.table.word(PULSE).store(timestamp(), Relaxed);
-    }
-
-    pub fn since_beat(self) -> Duration {
-        Duration::from_micros(self.table.word(PULSE).load(Relaxed).abs_diff(timestamp()))
     }
 }

@@ -1,7 +1,8 @@
 //! Whose turn it is, and who is woken. The queue advises: exclusion holds without it.
 
+mod change;
 mod line;
 mod order;
 
 pub use line::{CLOSED, QUEUED, Queue, Waiter};
-pub use order::{HANDOVER, Order, Streak};
+pub use order::Order;

@@ -25,8 +25,8 @@ pub fn wait(word: &Word, expected: u64, timeout: Duration) {
     }
 }
 
-/// Wakes the process that sleeps on `word`, and says whether there was one.
-pub fn wake(word: &Word) -> bool {
+/// Wakes up to `count` of those that sleep on `word`, and says whether there was one.
+pub fn wake(word: &Word, count: i32) -> bool {
     // SAFETY: the kernel only uses the address as a key.
-    unsafe { libc::syscall(libc::SYS_futex, low_half(word), libc::FUTEX_WAKE, 1) > 0 }
+    unsafe { libc::syscall(libc::SYS_futex, low_half(word), libc::FUTEX_WAKE, count) > 0 }
 }

@@ -18,3 +18,5 @@ pub use kept::Kept;
 pub use mapping::{Mapping, Word};
 pub use random::{fill_random, random_word};
 pub use space::allocate;
+/// Loom has its own.
+pub use std::sync::atomic::fence;

@@ -1,4 +1,4 @@
-//! Byte-range locks that belong to an open file description (`F_OFD_SETLK`). None of them blocks.
+//! Byte-range locks that belong to an open file description (`F_OFD_SETLK`).
 //!
 //! Each call costs time in proportion to the number of locks on the inode.
 
@@ -9,7 +9,7 @@ use std::os::fd::BorrowedFd;
 use std::os::unix::fs::MetadataExt;
 
 use nix::errno::Errno;
-use nix::fcntl::{F_OFD_GETLK, F_OFD_SETLK, F_SETLK, fcntl};
+use nix::fcntl::{F_OFD_GETLK, F_OFD_SETLK, F_OFD_SETLKW, F_SETLK, fcntl};
 
 /// Every byte that can be locked, whether or not the file is that long.
 pub const EVERYTHING: Range<i64> = 0..i64::MAX;
@@ -44,6 +44,16 @@ pub fn set_classic(file: BorrowedFd, kind: libc::c_int, range: Range<i64>) -> io
 /// Takes a write lock, unless another description holds part of the range.
 pub fn take(file: &File, range: Range<i64>) -> io::Result<bool> {
     set(file, libc::F_WRLCK, range)
+}
+
+/// Like [`take`], but waits until it can.
+pub fn take_when_free(file: &File, range: Range<i64>) -> io::Result<()> {
+    loop {
+        match fcntl(file, F_OFD_SETLKW(&request(libc::F_WRLCK, range.clone()))) {
+            Err(Errno::EINTR) => {}
+            result => return Ok(result.map(drop)?),
+        }
+    }
 }
 
 /// Takes a read lock. It works on a directory, too.

@@ -82,7 +82,11 @@ fn lock(request: &Request, job: &mut Job, patience: &mut Patience) -> Outcome {
         job.try_lock(request.mode)
     } else {
         signals::ringing(job, |job| {
-            job.lock(request.mode, &mut |holders| patience.left(&|| describe(request, &holders())))
+            let mut left = |holders: &dyn Fn() -> Vec<MemberInfo>| {
+                Some(patience.left(&|| describe(request, &holders())))
+                    .filter(|_| signals::caught().is_none())
+            };
+            job.lock(request.mode, &mut left, signals::wake)
         })
     };
     if outcome == Outcome::Busy {

@@ -1,13 +1,17 @@
 //! The wrapper's signals. They are blocked from the start, so that none ends it half-way through a
 //! step. It catches them while it waits for the lock, and reads them while the command runs.
 
+use std::cell::Cell;
 use std::sync::atomic::Ordering::SeqCst;
-use std::sync::atomic::{AtomicI32, AtomicPtr, AtomicU64};
+use std::sync::atomic::{AtomicI32, AtomicPtr};
 
-use anonlock::job::Job;
+use anonlock::job::{Bell, Job};
 use libc::c_int;
 use nix::sys::signal::Signal::{self, *};
-use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, SigmaskHow, raise, sigaction};
+use nix::sys::signal::{
+    SaFlags, SigAction, SigHandler, SigSet, SigmaskHow, kill, raise, sigaction,
+};
+use nix::unistd::getpid;
 
 /// These end a wait, and are passed on to a running command.
 pub const FORWARDED: [Signal; 6] = [SIGHUP, SIGINT, SIGQUIT, SIGUSR1, SIGUSR2, SIGTERM];
@@ -15,13 +19,17 @@ pub const STOPS: [Signal; 3] = [SIGTSTP, SIGTTIN, SIGTTOU];
 /// With these blocked, a closed pipe or a file size limit is an error that we can report.
 const AS_ERRORS: [Signal; 2] = [SIGPIPE, SIGXFSZ];
 
+/// Our own threads end a sleep with this one, which does no harm if it comes late.
+const WAKE: Signal = SIGURG;
+
 static CAUGHT: AtomicI32 = AtomicI32::new(0);
-static BELL: AtomicPtr<AtomicU64> = AtomicPtr::new(std::ptr::null_mut());
+static BELL: AtomicPtr<Bell> = AtomicPtr::new(std::ptr::null_mut());
 
 /// What we were started with, and must start the command with.
 pub struct Signals {
     pub mask: SigSet,
     changed: [(Signal, SigHandler); 2],
+    wake_handler: Cell<SigHandler>,
 }
 
 impl Signals {
@@ -35,6 +43,7 @@ impl Signals {
         let changed = [(SIGCHLD, SigHandler::SigDfl), (SIGBUS, SigHandler::SigDfl)];
         Self {
             mask,
+            wake_handler: Cell::new(SigHandler::SigDfl),
             changed: changed.map(|(signal, handler)| (signal, set_handler(signal, handler))),
         }
     }
@@ -54,11 +63,13 @@ impl Signals {
         }
         let wanted =
             FORWARDED.into_iter().chain(STOPS).filter(|&signal| !self.mask.contains(signal));
-        let _ = SigSet::from_iter(wanted).thread_unblock();
+        self.wake_handler.set(set_handler(WAKE, SigHandler::Handler(ring)));
+        let _ = SigSet::from_iter(wanted.chain([WAKE])).thread_unblock();
     }
 
     pub fn stop_listening(&self) {
         let _ = blocked().thread_block();
+        set_handler(WAKE, self.wake_handler.get());
         for signal in FORWARDED.into_iter().filter(|&signal| !is_ignored(signal)) {
             set_handler(signal, SigHandler::SigDfl);
         }
@@ -91,10 +102,18 @@ pub fn caught() -> Option<Signal> {
 /// While `wait` runs, a caught signal also rings the job's bell. Otherwise one that came just
 /// before the job's sleep would not end it.
 pub fn ringing<T>(job: &mut Job, wait: impl FnOnce(&mut Job) -> T) -> T {
-    BELL.store(std::ptr::from_ref(job.bell()).cast_mut(), SeqCst);
+    let bell = job.bell();
+    BELL.store(std::ptr::from_ref(&bell).cast_mut().cast(), SeqCst);
     let result = wait(job);
     BELL.store(std::ptr::null_mut(), SeqCst);
     result
+}
+
+/// Ends the sleep of a job that is [`ringing`], from another thread.
+pub fn wake() {
+    if !BELL.load(SeqCst).is_null() {
+        let _ = kill(getpid(), WAKE);
+    }
 }
 
 pub fn die_of(signal: Signal) -> ! {
@@ -124,8 +143,12 @@ fn is_ignored(signal: Signal) -> bool {
 
 extern "C" fn on_request_to_end(signal: c_int) {
     CAUGHT.store(signal, SeqCst);
+    ring(signal);
+}
+
+extern "C" fn ring(_: c_int) {
     // SAFETY: the pointer is set only while `ringing` has the job, and so its mapping, borrowed.
     if let Some(bell) = unsafe { BELL.load(SeqCst).as_ref() } {
-        bell.fetch_or(1, SeqCst);
+        bell.ring();
     }
 }

@@ -1,0 +1,50 @@
+//! Learning of a member's end the moment that it comes: a thread waits for that member's bytes.
+
+use std::io;
+use std::sync::{Arc, OnceLock};
+
+use super::life;
+use super::lock_file::LockFile;
+use crate::format::Id;
+use crate::sys::fork::Unshared;
+use crate::sys::thread;
+
+/// Nothing cancels a watch, so one on a member that stays lasts as long as our process.
+const MOST_THREADS: usize = 64;
+
+pub struct Watches {
+    file: Arc<LockFile>,
+    epoch: u64,
+    /// Called on the watch's thread, which has no claim to the mapping.
+    wake: fn(),
+    /// Each with whether it saw the end, once it is over.
+    started: Vec<(Id, Arc<OnceLock<bool>>)>,
+}
+
+impl Watches {
+    pub fn new(file: Arc<LockFile>, epoch: u64, wake: fn()) -> Self {
+        Self { file, epoch, wake, started: Vec::new() }
+    }
+
+    /// Returns false if `wake` will not be called when `id` has gone.
+    pub fn watch(&mut self, id: Id) -> bool {
+        self.started.retain(|(_, result)| result.get() != Some(&true));
+        match self.started.iter().find(|(watched, _)| *watched == id) {
+            Some((_, result)) => result.get() != Some(&false),
+            None => self.started.len() < MOST_THREADS && self.start(id).is_ok(),
+        }
+    }
+
+    fn start(&mut self, id: Id) -> io::Result<()> {
+        // Not one of the member's descriptions: its command will share those.
+        let description = Unshared::open(0, || self.file.reopen())?;
+        let (epoch, wake, result) = (self.epoch, self.wake, Arc::new(OnceLock::new()));
+        let shared = Arc::clone(&result);
+        thread::spawn(move || {
+            let _ = shared.set(life::await_end(description.file(), epoch, id).is_ok());
+            wake();
+        })?;
+        self.started.push((id, result));
+        Ok(())
+    }
+}

@@ -1,0 +1,141 @@
+//! Before the queue: who may go ahead of it, and for how long they spin.
+
+use std::time::{Duration, Instant};
+
+use super::patience::{Deadline, Patience};
+use super::turn::{HANDOVER, take_turn};
+use crate::format::Mode;
+use crate::member::recovery::Obstacle;
+use crate::member::{Member, Outcome};
+use crate::queue::{CLOSED, Order, QUEUED};
+
+/// The pauses of a spin double this many times.
+const SPINS: u32 = if cfg!(loom) { 0 } else { 8 };
+/// A reading of the clock costs more than a lock and unlock, so a streak makes few.
+const READ_CLOCK_EVERY: u32 = 16;
+
+/// How one handle comes to the lock, time after time.
+pub struct Arrivals {
+    order: Order,
+    streak: Streak,
+}
+
+impl Arrivals {
+    pub fn new(order: Order) -> Self {
+        Self { order, streak: Streak::default() }
+    }
+
+    pub fn order(&self) -> Order {
+        self.order
+    }
+
+    /// The fast path: the first attempt, unless it is somebody else's turn.
+    #[inline(always)]
+    pub fn arrive(&mut self, member: &mut Member, mode: Mode) -> Outcome {
+        if self.may_attempt(member, mode) { member.first_attempt(mode) } else { Outcome::Busy }
+    }
+
+    /// A later attempt, if the lock looks free and it is nobody else's turn.
+    pub fn attempt(&mut self, member: &mut Member, mode: Mode) -> Outcome {
+        if !member.table().whole() {
+            Outcome::Lost
+        } else if !self.may_attempt(member, mode) || !member.looks_free(mode) {
+            Outcome::Busy
+        } else if mode == Mode::Shared
+            && let Some(grant) = member.join_readers()
+        {
+            Outcome::Granted(grant)
+        } else {
+            member.attempt(mode)
+        }
+    }
+
+    /// Gives up once a live holder or waiter is known to come first. It outwaits anyone else: of
+    /// several tries at a free lock, one must win.
+    pub fn try_now(&mut self, member: &mut Member, mode: Mode) -> Outcome {
+        match self.attempt(member, mode) {
+            Outcome::Busy if !matches!(member.patrol(mode), Obstacle::Holders(_)) => {
+                self.wait(member, mode, &mut Deadline::after(Duration::ZERO))
+            }
+            outcome => outcome,
+        }
+    }
+
+    /// Waits for the lock until `patience` runs out.
+    pub fn wait(
+        &mut self,
+        member: &mut Member,
+        mode: Mode,
+        patience: &mut dyn Patience,
+    ) -> Outcome {
+        let mut spins = 0..if self.order == Order::Barge { SPINS } else { 0 };
+        loop {
+            match self.attempt(member, mode) {
+                Outcome::Busy => {}
+                outcome => return outcome,
+            }
+            match spins.next().filter(|_| self.may_attempt(member, mode)) {
+                Some(spin) => (0..1 << spin).for_each(|_| std::hint::spin_loop()),
+                None => break,
+            }
+        }
+        let place = member.queue().join(mode);
+        // A head that we overtook has not asked to be woken. If it is dead, this finds out.
+        if std::mem::take(&mut self.streak).over {
+            member.queue().wake_one();
+        }
+        take_turn(member, place, self.order, patience)
+    }
+
+    #[inline(always)]
+    fn may_attempt(&mut self, member: &Member, mode: Mode) -> bool {
+        !member.queue().shows(QUEUED | CLOSED) || self.may_overtake(member, mode)
+    }
+
+    #[cold]
+    fn may_overtake(&mut self, member: &Member, mode: Mode) -> bool {
+        match (self.order, mode) {
+            (Order::Barge, Mode::Exclusive) => {
+                !member.queue().shows(CLOSED) && self.streak.extend()
+            }
+            // This delays no other reader. A stream of readers would starve anyone else.
+            (Order::Barge, Mode::Shared) => member.queue().waiters().all(|it| it.mode == mode),
+            _ => false,
+        }
+    }
+}
+
+/// One member's run of going ahead of waiters. The head ends it by closing the queue, but only if
+/// it gets a processor, and often we are on the one that it is waiting for.
+#[derive(Default)]
+struct Streak {
+    length: u32,
+    ends: Option<Instant>,
+    over: bool,
+}
+
+impl Streak {
+    /// Whether it may go ahead once more. After a no, it is no until the member has queued.
+    fn extend(&mut self) -> bool {
+        if self.length.is_multiple_of(READ_CLOCK_EVERY) {
+            let now = Instant::now();
+            self.over = now > *self.ends.get_or_insert(now + HANDOVER);
+        }
+        self.length = self.length.wrapping_add(1);
+        !self.over
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_streak_ends_after_the_handover_time_and_stays_ended() {
+        let mut streak = Streak::default();
+        assert!(streak.extend());
+        std::thread::sleep(2 * HANDOVER);
+        assert!((0..READ_CLOCK_EVERY).any(|_| !streak.extend()));
+        assert!((0..100).all(|_| !streak.extend()));
+    }
+}

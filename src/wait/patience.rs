@@ -1,0 +1,41 @@
+//! How long a caller will wait, and whether it has a better way than a timer to learn of a death.
+
+use std::time::{Duration, Instant};
+
+use crate::format::{Id, Table};
+
+pub trait Patience {
+    /// Asked before each sleep how long that may last. With zero the wait goes on as a try, and
+    /// with `None` it ends at once.
+    fn left(&mut self, table: &Table) -> Option<Duration>;
+
+    /// Whether to offer it members to [`watch`](Self::watch).
+    fn watches(&self) -> bool {
+        false
+    }
+
+    /// Sees to it that our bell rings when this member has gone, or returns false.
+    fn watch(&mut self, _: Id) -> bool {
+        false
+    }
+}
+
+/// Patience until a moment, or without end.
+#[derive(Clone, Copy)]
+pub struct Deadline(Option<Instant>);
+
+impl Deadline {
+    pub fn after(timeout: Duration) -> Self {
+        Self(if timeout == Duration::MAX { None } else { Instant::now().checked_add(timeout) })
+    }
+
+    pub fn remaining(self) -> Duration {
+        self.0.map_or(Duration::MAX, |end| end - Instant::now())
+    }
+}
+
+impl Patience for Deadline {
+    fn left(&mut self, _: &Table) -> Option<Duration> {
+        Some(self.remaining())
+    }
+}

@@ -1,0 +1,181 @@
+//! In the queue. The head minds the lock, and those behind it mind the head.
+
+use std::time::{Duration, Instant};
+
+use super::patience::Patience;
+use super::roll_call;
+use crate::file::life::Vital;
+use crate::format::{Id, Mode};
+use crate::member::recovery::Obstacle;
+use crate::member::{Member, Outcome, sharers};
+use crate::queue::{Order, Waiter};
+
+/// How long running processes may go ahead of the head, and how soon it takes its second look.
+pub const HANDOVER: Duration = Duration::from_millis(1);
+/// How often the head looks for a death, unless it watches. Those behind it look less often.
+const POLL: Duration = Duration::from_millis(8);
+/// How long a try outwaits those who are only passing through. A waiter that watches looks this
+/// often, for what no death announces: a stopped process, or a file that was cut.
+pub const GRACE: Duration = Duration::from_secs(1);
+/// A watch costs a thread, so those further back do without.
+const MOST_WATCHERS: usize = 1024;
+
+struct Turn<'a> {
+    member: &'a mut Member,
+    place: Waiter,
+    order: Order,
+    /// When we came to lead.
+    leading: Option<Instant>,
+    /// When we last began to ask for a wake, as the head.
+    asked: Option<Instant>,
+    /// When we last rang the head, from behind it.
+    checked: Instant,
+    /// When our time ran out.
+    overdue: Option<Instant>,
+}
+
+/// What a step has found: whose end to look out for, and how long to sleep.
+#[derive(Default)]
+struct Rest {
+    watch: Vec<Id>,
+    watching: Duration,
+    polling: Duration,
+}
+
+impl Rest {
+    fn lasting(time: Duration) -> Self {
+        Self { watch: Vec::new(), watching: time, polling: time }
+    }
+}
+
+/// Waits in the place that the member has just taken, and leaves it again.
+pub fn take_turn(
+    member: &mut Member,
+    place: Waiter,
+    order: Order,
+    patience: &mut dyn Patience,
+) -> Outcome {
+    let checked = Instant::now();
+    let mut turn =
+        Turn { member, place, order, leading: None, asked: None, checked, overdue: None };
+    let outcome = turn.wait(patience);
+    if member.table().intact() {
+        member.queue().leave(place);
+    }
+    outcome
+}
+
+impl Turn<'_> {
+    fn wait(&mut self, patience: &mut dyn Patience) -> Outcome {
+        let mut watching = false;
+        while self.member.table().whole() {
+            let queue = self.member.queue();
+            let (rung, bell) = queue.answer();
+            queue.attend(self.place);
+            let rest = match queue.ahead_of(self.place).count() {
+                0 => match self.lead(rung) {
+                    Ok(rest) => rest,
+                    Err(outcome) => return outcome,
+                },
+                position => self.follow(position, patience.watches(), watching),
+            };
+            if rest.polling.is_zero() {
+                continue;
+            }
+            let sleep = match patience.left(self.member.table()) {
+                Some(Duration::ZERO) => self.hurry(),
+                Some(left) => {
+                    watching =
+                        !rest.watch.is_empty() && rest.watch.iter().all(|&id| patience.watch(id));
+                    Some(left.min(if watching { rest.watching } else { rest.polling }))
+                }
+                None => None,
+            };
+            match sleep {
+                Some(sleep) => self.member.queue().sleep(bell, sleep),
+                None if self.member.table().whole() => return Outcome::Busy,
+                None => {}
+            }
+        }
+        Outcome::Lost
+    }
+
+    /// One step as the head. The error is how the wait ended.
+    fn lead(&mut self, rung: bool) -> Result<Rest, Outcome> {
+        let (now, queue, mode) = (Instant::now(), self.member.queue(), self.place.mode);
+        let overtaken = rung && self.leading.is_some();
+        let yields = self.order == Order::Barge && self.overdue.is_none();
+        let courtesy = *self.leading.get_or_insert(now) + HANDOVER * u32::from(yields) - now;
+        queue.beat();
+        if courtesy.is_zero() {
+            queue.close();
+        }
+        // Once a running process has overtaken us, to be woken by each of its releases would only
+        // slow it down. We sleep until it is our turn.
+        if (courtesy.is_zero() || !overtaken) && queue.ask_for_wake() {
+            self.asked = Some(now);
+        }
+        match if self.member.looks_free(mode) { self.member.attempt(mode) } else { Outcome::Busy } {
+            Outcome::Busy if !courtesy.is_zero() => return Ok(Rest::lasting(courtesy)),
+            Outcome::Busy => {}
+            outcome => return Err(outcome),
+        }
+        let mut rest = match self.member.patrol(mode) {
+            Obstacle::Removed => Rest::default(),
+            Obstacle::Passing => Rest::lasting(POLL),
+            Obstacle::Holders(watch) => {
+                let polling = POLL * watch.len().div_ceil(16).min(3) as u32;
+                Rest { watch, watching: GRACE, polling }
+            }
+        };
+        // A release has no fence, so it can miss our asking while we miss the release. Its stores
+        // arrive within microseconds, and a second look finds them.
+        let second_look = *self.asked.get_or_insert(now) + HANDOVER - now;
+        if !second_look.is_zero() {
+            (rest.watching, rest.polling) = (second_look, rest.polling.min(second_look));
+        }
+        Ok(rest)
+    }
+
+    /// One step behind the head. Now and then we ring it, to learn whether it still runs.
+    fn follow(&mut self, position: usize, can_watch: bool, watching: bool) -> Rest {
+        let ahead = (can_watch && position <= MOST_WATCHERS)
+            .then(|| self.member.queue().ahead_of(self.place).max_by_key(Waiter::turn))
+            .flatten();
+        if ahead.is_some_and(|ahead| self.member.examine(ahead.id) == Vital::Dead) {
+            return Rest::default();
+        }
+        if let Some(due) = roll_call::call(self.member, self.place) {
+            return Rest::lasting(due);
+        }
+        // The further back, the more seldom, so that a long queue does little in all.
+        let polling = (5 * POLL * position as u32).min(8 * GRACE);
+        let periods = [polling, (GRACE * position as u32 / 2).clamp(GRACE, 120 * GRACE)];
+        if self.checked.elapsed() >= periods[usize::from(watching)] {
+            self.checked = Instant::now();
+            self.member.queue().wake_one();
+        }
+        let [polling, watching] =
+            periods.map(|period| period.saturating_sub(self.checked.elapsed()).max(HANDOVER));
+        Rest { watch: ahead.into_iter().map(|ahead| ahead.id).collect(), watching, polling }
+    }
+
+    /// Our time is up. Returns how long to sleep all the same, or `None` if somebody who is alive
+    /// and running keeps us out.
+    fn hurry(&mut self) -> Option<Duration> {
+        let head = self.member.queue().head().filter(|&head| head != self.place);
+        if self.overdue.is_none() && head.is_some() {
+            self.member.queue().wake_one();
+        }
+        let overdue = self.overdue.get_or_insert_with(Instant::now).elapsed();
+        let stays = head.is_some_and(|head| {
+            head.mode != Mode::Shared
+                && self.member.queue().silence(head.id).is_none()
+                && !sharers::admit(self.member.table(), head.mode)
+        });
+        let refused = stays
+            || overdue >= GRACE
+            || matches!(self.member.patrol(self.place.mode), Obstacle::Holders(_));
+        (!refused).then(|| overdue.min(HANDOVER))
+    }
+}
