@@ -1,9 +1,10 @@
 //! `anonlock dump` shows a lock as it is, and leaves it so.
 
 mod common;
+#[path = "common/terminal.rs"]
+mod terminal;
 
 use std::ffi::OsStr;
-use std::fs::File;
 use std::io::{BufRead, BufReader};
 use std::os::unix::ffi::OsStrExt;
 use std::process::Stdio;
@@ -11,6 +12,7 @@ use std::process::Stdio;
 use anonlock::{Lock, Options};
 use common::{Process, Scene, text};
 use serde_json::{Value, json};
+use terminal::Terminal;
 
 #[track_caller]
 fn dump(scene: &Scene, options: &[&str]) -> String {
@@ -141,14 +143,9 @@ fn only_a_terminal_gets_colour_and_redrawing() {
     let scene = Scene::new();
     drop(Lock::open(&scene.lock).unwrap());
     let first_line = |options: &[&str], no_color: &str| {
-        let terminal = nix::pty::openpty(None, None).unwrap();
         let mut dump = scene.anonlock(&["dump", "-f", "lock"]);
-        dump.args(options).env("TERM", "xterm").env("NO_COLOR", no_color).stdout(terminal.slave);
-        let (mut dump, mut screen) = (dump.spawn().unwrap(), File::from(terminal.master));
-        let line = BufReader::new(&mut screen).lines().next().unwrap().unwrap();
-        dump.kill().unwrap();
-        dump.wait().unwrap();
-        line
+        dump.args(options).env("TERM", "xterm").env("NO_COLOR", no_color);
+        Terminal::start(dump).expect("\r\n")
     };
     assert!(first_line(&[], "").contains("\x1b[32mfree"));
     assert_eq!(first_line(&[], "1"), "lock: free");

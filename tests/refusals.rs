@@ -5,6 +5,8 @@ mod common;
 mod forks;
 #[path = "common/mounts.rs"]
 mod mounts;
+#[path = "common/terminal.rs"]
+mod terminal;
 
 use std::fs::{self, File, Permissions};
 use std::io::{Read, Write};
@@ -90,8 +92,8 @@ fn only_a_regular_file_can_be_a_lock() {
     fs::create_dir(scene.path("directory")).unwrap();
     nix::unistd::mkfifo(&scene.path("fifo"), nix::sys::stat::Mode::S_IRWXU).unwrap();
     let _socket = std::os::unix::net::UnixListener::bind(scene.path("socket")).unwrap();
-    let terminal = nix::pty::openpty(None, None).unwrap();
-    symlink(nix::unistd::ttyname(&terminal.slave).unwrap(), scene.path("device")).unwrap();
+    let terminal = terminal::Terminal::start(scene.program("cat"));
+    symlink(terminal.device(), scene.path("device")).unwrap();
     for (name, what) in [
         ("directory", "a directory"),
         ("fifo", "a FIFO"),

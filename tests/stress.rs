@@ -1,6 +1,8 @@
 //! `anonlock stress` passes a sound lock, fails an unsound one, and leaves nothing behind.
 
 mod common;
+#[path = "common/terminal.rs"]
+mod terminal;
 
 use std::os::unix::process::ExitStatusExt;
 
@@ -155,12 +157,12 @@ fn a_worker_that_crashes_fails_the_run() {
 #[test]
 fn the_bar_is_for_a_terminal_and_the_report_ends_with_the_verdict() {
     let scene = Scene::new();
-    let terminal = nix::pty::openpty(None, None).unwrap();
-    let output = scene.anonlock(&["stress", "--seconds", ".2"]).stderr(terminal.slave).output();
-    assert!(text(&output.unwrap().stdout).ends_with("Passed: no violation and no stall.\n"));
-    let mut shown = [0; 2];
-    nix::unistd::read(&terminal.master, &mut shown).unwrap();
-    assert_eq!(&shown, b"\r[");
+    let mut stress = scene.program("sh");
+    stress.args(["-c", r#""$ANONLOCK" stress --seconds .2 > report"#]);
+    let (status, shown) = terminal::Terminal::start(stress).finish();
+    assert!(status.success() && shown.starts_with("\r["), "{shown}");
+    let report = std::fs::read(scene.path("report")).unwrap();
+    assert!(text(&report).ends_with("Passed: no violation and no stall.\n"));
 }
 
 #[test]

@@ -66,6 +66,11 @@ impl Terminal {
         Pid::from_raw(self.leader.id() as i32)
     }
 
+    /// The path of the terminal's device.
+    pub fn device(&self) -> String {
+        ptsname_r(self.master.as_ref().unwrap()).unwrap()
+    }
+
     pub fn foreground(&self) -> Pid {
         tcgetpgrp(self.master.as_ref().unwrap()).unwrap()
     }
