@@ -1,7 +1,8 @@
-//! Moves money between two accounts, and repairs them if the last holder died half-way.
+//! Moves money between two accounts, and repairs them if the last holder stopped half-way.
 //!
 //! ```sh
 //! cargo run --example repair -- /tmp/accounts crash    # dies between debit and credit
+//! cargo run --example repair -- /tmp/accounts fail     # or returns an error there
 //! cargo run --example repair -- /tmp/accounts          # rolls that back, then transfers
 //! ```
 
@@ -23,13 +24,14 @@ struct Bank {
 }
 
 fn main() -> Result<(), Box<dyn Error>> {
-    let path = std::env::args().nth(1).ok_or("usage: repair FILE [crash]")?;
-    let crash = std::env::args().nth(2).is_some_and(|word| word == "crash");
+    let path = std::env::args().nth(1).ok_or("usage: repair FILE [crash|fail]")?;
+    let mishap = std::env::args().nth(2);
 
     let mut mutex = Mutex::<Bank>::open(path)?;
     let mut bank = mutex.lock()?;
-    // A repair must be safe to repeat: if we die in it, the next holder is told too.
-    if bank.owner_died() && bank.under_way == 1 {
+    // The data decides, not `owner_died`: a holder that returns early drops its guard as usual.
+    // A repair must be safe to repeat, since we may die in it.
+    if bank.under_way == 1 {
         println!("found {:?}, rolling back to {:?}", bank.accounts, bank.before);
         bank.accounts = bank.before;
         set_under_way(&mut bank, 0);
@@ -38,9 +40,11 @@ fn main() -> Result<(), Box<dyn Error>> {
     bank.before = bank.accounts;
     set_under_way(&mut bank, 1);
     bank.accounts[0] -= 10;
-    if crash {
+    match mishap.as_deref() {
         // Like `kill -9`, this drops no guard.
-        std::process::exit(1);
+        Some("crash") => std::process::exit(1),
+        Some("fail") => return Err("the credit was refused".into()),
+        _ => {}
     }
     bank.accounts[1] += 10;
     set_under_way(&mut bank, 0);

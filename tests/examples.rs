@@ -29,11 +29,13 @@ fn counters_in_several_processes_lose_nothing() {
 }
 
 #[test]
-fn repair_rolls_back_the_transfer_of_a_dead_holder() {
+fn repair_rolls_back_the_transfer_of_a_holder_that_died_or_failed() {
     let (scene, repair) = (Scene::new(), build("repair"));
     let run = |args: &[&str]| text(&scene.program(&repair).args(args).output().unwrap().stdout);
     assert_eq!(run(&["lock"]), "[-10, 10]\n");
     assert_eq!(run(&["lock", "crash"]), "");
     assert_eq!(run(&["lock"]), "found [-20, 10], rolling back to [-10, 10]\n[-20, 20]\n");
     assert_eq!(run(&["lock"]), "[-30, 30]\n");
+    assert_eq!(run(&["lock", "fail"]), "");
+    assert_eq!(run(&["lock"]), "found [-40, 30], rolling back to [-30, 30]\n[-40, 40]\n");
 }
