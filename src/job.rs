@@ -22,11 +22,13 @@ use crate::queue::Order;
 use crate::sys;
 use crate::wait::{self, Arrivals};
 
-pub use crate::file::Place;
+pub use crate::file::{KEEPER, Place, Trace};
 pub use crate::format::layout::MAX_MEMBERS;
 pub use crate::format::record::escape;
 pub use crate::format::{Ending, Mode};
 pub use crate::member::{Grant, Outcome};
+pub use crate::remains::Remains;
+pub use crate::sys::process::Process;
 pub use crate::wait::GRACE;
 
 /// Scripts use the low descriptors as they please: `exec 3>log` would close ours.
@@ -78,6 +80,8 @@ pub struct Receipt {
     pub place: u64,
     pub member: u16,
     pub token: u64,
+    /// Its pid. The first release left that out.
+    pub wrapper: Option<u32>,
 }
 
 /// A hash of the lock's path, which outlasts the file itself.
@@ -166,7 +170,8 @@ impl Job {
             table.record(id)[SINCE].store(timestamp(), Relaxed);
             table.record(id)[TOKEN].store(token, Relaxed);
         }
-        Ok(Receipt { place: fingerprint(&self.file.place), member: id.index() as u16, token })
+        let (place, wrapper) = (fingerprint(&self.file.place), Some(std::process::id()));
+        Ok(Receipt { place, member: id.index() as u16, token, wrapper })
     }
 
     /// If the receipt's hold is on this lock and still lasts: whether it is exclusive, and what
@@ -194,6 +199,11 @@ impl Job {
 
     pub fn release(&mut self, ending: Ending) {
         self.member.release(ending);
+    }
+
+    /// Leaves the hold to the descriptors. If the job has `finished`, its end is not a death.
+    pub fn hand_on(self, finished: bool) -> Remains {
+        Remains::new(self.member, self.file, finished)
     }
 }
 

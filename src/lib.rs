@@ -53,6 +53,8 @@ pub mod job;
 mod lock;
 mod mutex;
 mod options;
+#[cfg(feature = "cli")]
+mod remains;
 
 pub use error::{Error, ErrorKind, Result};
 pub use file::names;

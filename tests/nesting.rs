@@ -141,3 +141,54 @@ fn a_garbled_list_of_holds_gives_nothing() {
         assert_eq!((output.status.code(), text(&output.stderr)), (Some(1), "".into()), "{holds}");
     }
 }
+
+const CHANGES: [&str; 2] = ["rm lock", ": > lock"];
+
+fn shell(scene: &Scene, script: &str) -> std::process::Output {
+    scene.program("bash").args(["-c", script]).output().unwrap()
+}
+
+#[test]
+fn what_a_finished_job_left_behind_waits_for_the_holder_of_a_lost_file() {
+    for change in CHANGES {
+        let scene = Scene::new();
+        // With this, the next holder has the same epoch and number as the finished job.
+        let first = anonlock::Lock::open(&scene.lock).unwrap();
+        let late = r#"exec 3<&0; (read -r go <&3; "$ANONLOCK" run -f lock -v echo ran 2>&1) &"#;
+        let mut finished = Process::spawn(&mut scene.run(&["-c", late]));
+        let cue = finished.child.stdin.take();
+        assert!(finished.finish().success());
+        let mut holder = scene.holder(&[]);
+        drop(first);
+        shell(&scene, change);
+        drop(cue);
+        let said = finished.line();
+        assert!(said.starts_with("anonlock: waiting for"), "{change}: {said}");
+        holder.finish();
+        assert!(finished.line().starts_with("anonlock: got"));
+        assert_eq!(finished.line(), "ran");
+    }
+}
+
+#[test]
+fn a_nested_job_is_refused_even_when_the_file_is_lost() {
+    const INNER: &str = r#""$ANONLOCK" run -f lock -w 1m -E 9 true; echo $?"#;
+    let close = "exec 32>&- 33>&- 34>&-";
+    let orphan = "kill -9 $PPID; while [ -e /proc/$PPID/exe ]; do :; done";
+    for change in CHANGES {
+        for (option, prelude) in
+            [("-x", ":"), ("-o", ":"), ("-F", ":"), ("-x", close), ("-s", orphan)]
+        {
+            let scene = Scene::new();
+            let script = format!("{prelude}; {change}; {INNER}");
+            let output = scene.run(&[option, "bash", "-c", &script]).output().unwrap();
+            assert_eq!(text(&output.stdout), "9\n", "{option} {script}");
+            assert!(text(&output.stderr).contains("runs inside one of them"), "{output:?}");
+        }
+        // This one has neither the descriptors nor the wrapper among its ancestors.
+        let scene = Scene::new();
+        let (_outer, holds) = outer_job(&scene, &[]);
+        let output = shell(&scene, &format!("{change}; ANONLOCK_HOLDS={holds} {INNER}"));
+        assert_eq!(text(&output.stdout), "9\n", "{change}");
+    }
+}

@@ -185,12 +185,23 @@ fn every_option_and_alias_means_what_it_does_in_flock() {
 fn a_timed_wait_lasts_its_duration() {
     let scene = Scene::new();
     let mut holder = scene.holder(&[]);
-    for duration in ["0.18", ".18", "180ms", "0.18s", "0.003m", "0.00005h"] {
+    for duration in [
+        "0.18",
+        ".18",
+        "180ms",
+        "0.18s",
+        "0.003m",
+        "0.00005h",
+        ".0000021d",
+        "100ms80ms",
+        "180000us",
+    ] {
         let start = Instant::now();
         assert_eq!(outcome(&mut scene.run(&["-w", duration, "echo"])), silent(1), "{duration}");
         assert!(start.elapsed() >= Duration::from_millis(180), "{duration}");
     }
-    let waiters = ["300", "5m", "2h", "1e30"].map(|duration| scene.waiter(&["-w", duration]));
+    let long = ["300", "5m", "2h", "1e30", "1d", "1m30s", "5min", "1h 30min", "infinity"];
+    let waiters = long.map(|duration| scene.waiter(&["-w", duration]));
     holder.finish();
     for mut waiter in waiters {
         waiter.entered();
@@ -212,7 +223,8 @@ fn bad_usage_gives_64_and_creates_nothing() {
         ("-w soon echo", "200ms"),
         ("-w -1 echo", "200ms"),
         ("-w nan echo", "200ms"),
-        ("-w 1d echo", "200ms"),
+        ("-w 1x echo", "200ms"),
+        ("-w 1m-30s echo", "200ms"),
         ("-E 256 echo", "255"),
         ("-j 0 echo", "16384"),
         ("-j 16385 echo", "16384"),
@@ -249,7 +261,7 @@ fn the_shape_is_set_at_creation_and_later_comes_from_the_file() {
         let scene = Scene::new();
         for (options, mode) in [(options, "0666"), ("", "600"), (options, "600")] {
             let found = outcome(scene.run(&words(options)).args(["--mode", mode, "true"]));
-            assert_eq!(found, silent(0), "{options}");
+            assert_eq!((found.0, found.2.is_empty()), (0, mode == "0666"), "{options}");
             let lock = scene.snapshot();
             let (n, m) = (lock.contenders, lock.registers.len());
             assert_eq!(format!("{} {n} {m}", lock.algorithm), shape);

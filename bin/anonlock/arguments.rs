@@ -60,7 +60,8 @@ pub fn shape() -> [Arg; 4] {
             "ALGORITHM",
             "Compare-and-swap (the default), or loads and stores only",
         )
-        .value_parser(["rmw", "rw"]),
+        .value_parser(["rmw", "rw"])
+        .ignore_case(true),
         option("contenders", "N", "How many may compete at one instant, 2 to 64 [default: 4]")
             .value_parser(value_parser!(usize)),
         option(
@@ -81,7 +82,8 @@ pub fn shape() -> [Arg; 4] {
 pub fn options(matches: &ArgMatches) -> Options {
     let mut options = Options::new();
     if let Some(name) = matches.get_one::<String>("algorithm") {
-        options.algorithm(if name == "rw" { Algorithm::Rw } else { Algorithm::Rmw });
+        let is_rw = name.eq_ignore_ascii_case("rw");
+        options.algorithm(if is_rw { Algorithm::Rw } else { Algorithm::Rmw });
     }
     if let Some(&contenders) = matches.get_one("contenders") {
         options.contenders(contenders);

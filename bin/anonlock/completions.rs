@@ -9,13 +9,14 @@ use crate::output;
 const EXAMPLES: &str = "\
 Examples:
   source <(anonlock completions bash)
-  anonlock completions zsh > ~/.zfunc/_anonlock
-  anonlock completions fish > ~/.config/fish/completions/anonlock.fish";
+  mkdir -p ~/.zfunc && anonlock completions zsh > ~/.zfunc/_anonlock
+  mkdir -p ~/.config/fish/completions &&
+    anonlock completions fish > ~/.config/fish/completions/anonlock.fish";
 
 pub fn definition() -> Command {
     Command::new("completions").about("Print a completion script for a shell").defer(|command| {
         let shell = Arg::new("shell").value_name("SHELL").help("The shell").required(true);
-        command.after_help(EXAMPLES).arg(shell.value_parser(value_parser!(Shell)))
+        command.after_help(EXAMPLES).arg(shell.value_parser(value_parser!(Shell)).ignore_case(true))
     })
 }
 

@@ -1,10 +1,15 @@
 //! Messages and exit statuses. The numbers are those of `sysexits.h`.
 
 use std::error::Error as _;
+use std::ffi::OsStr;
 use std::fmt::Display;
 use std::io::{self, Write};
+use std::path::Path;
 
 use anonlock::{Error, ErrorKind};
+use nix::unistd::{AccessFlags, access};
+
+const SHARED_MEMORY: &str = "/dev/shm";
 
 /// After a violation, a stall or a worker's crash in `stress`.
 pub const FAULT: u8 = 1;
@@ -50,7 +55,49 @@ impl From<Error> for Failure {
             (ErrorKind::Io, _) => IO_ERROR,
             _ => NOT_A_LOCK,
         };
-        Self::new(status, error)
+        match misplaced(error.path()).filter(|_| source.is_some()) {
+            Some(cause) => Self::new(status, format!("{}: {cause}", shown(error.path()))),
+            None => Self::new(status, error),
+        }
+    }
+}
+
+/// What is wrong with the directory of a lock, where the system's own error would mislead.
+pub fn misplaced(path: &Path) -> Option<String> {
+    let directory = path.parent().filter(|_| path != SHARED_MEMORY).unwrap_or(path);
+    let named = path == SHARED_MEMORY
+        || path.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(b"anonlock."));
+    if path.as_os_str().as_encoded_bytes().starts_with(b"~")
+        && path.iter().next().is_some_and(|first| !Path::new(first).exists())
+        && path.iter().count() > 1
+    {
+        Some("no such directory, since the shell did not expand the ~; write $HOME instead, or leave the ~ unquoted at the start of a word".to_owned())
+    } else if named && directory == SHARED_MEMORY {
+        let errno = access(directory, AccessFlags::W_OK).err()?;
+        Some(format!(
+            "named locks live in {SHARED_MEMORY}, which cannot be used here ({}); set ANONLOCK_DIR to another directory, the same for all who use the lock",
+            errno.desc()
+        ))
+    } else {
+        let chosen = std::env::var_os("ANONLOCK_DIR")?;
+        (named && directory == chosen && !directory.exists()).then(|| {
+            "the directory that ANONLOCK_DIR names is missing; create the directory".to_owned()
+        })
+    }
+}
+
+/// A path or a word, safe to print.
+pub fn shown(text: impl AsRef<OsStr>) -> String {
+    anonlock::job::escape(text.as_ref().as_encoded_bytes())
+}
+
+/// Like [`shown`], as one word of a command that can be pasted into a shell.
+pub fn quoted(text: impl AsRef<OsStr>) -> String {
+    let text = shown(text);
+    if !text.is_empty() && text.chars().all(|c| c.is_alphanumeric() || "/._-+:,=@%".contains(c)) {
+        text
+    } else {
+        format!("'{}'", text.replace('\'', r"'\''"))
     }
 }
 

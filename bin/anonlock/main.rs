@@ -10,8 +10,10 @@ mod completions;
 mod failure;
 mod man;
 mod output;
+mod processes;
 mod run;
 mod show;
+mod slips;
 mod stress;
 mod time;
 
@@ -19,19 +21,21 @@ use std::ffi::{CStr, OsStr, c_char, c_int};
 use std::os::unix::ffi::OsStrExt;
 
 use clap::Command;
+use clap::error::ErrorKind;
 
-use failure::{Exit, USAGE};
+use failure::{Exit, USAGE, say};
 
 const EXAMPLES: &str = "\
 Examples:
-  anonlock run -- make test                 one at a time, under your default lock
-  anonlock run --name backup -n -- ./backup skip this run if the last is still going
-  anonlock run --name gpu -j 4 -- ./train   four at a time, each with its $ANONLOCK_SLOT
-  anonlock dump --name backup               who holds it, and who waits";
+  anonlock run -- date                     # one at a time, under your default lock
+  anonlock run --name backup -n -- sync    # skip this run if the last is still going
+  anonlock run --name gpu -j 4 -- date     # four at a time, each with its $ANONLOCK_SLOT
+  anonlock dump --name backup              # who holds it, and who waits";
 
 fn definition() -> Command {
     Command::new("anonlock")
         .version(env!("CARGO_PKG_VERSION"))
+        .propagate_version(true)
         .about("A crash-safe, fair lock between processes")
         .after_help(EXAMPLES)
         .subcommand_required(true)
@@ -48,9 +52,13 @@ fn definition() -> Command {
 fn dispatch(words: &[&OsStr]) -> Exit {
     let matches = match definition().try_get_matches_from(words) {
         Ok(matches) => matches,
+        Err(error) if error.kind() == ErrorKind::DisplayVersion => {
+            return output::print(definition().render_version()).map(|_| 0);
+        }
         Err(error) => {
             output::survive_closed_pipe();
             let _ = error.print();
+            slips::remedy(&error, words).into_iter().for_each(say);
             return Ok(if error.use_stderr() { USAGE } else { 0 });
         }
     };

@@ -12,12 +12,13 @@ use crate::output;
 const EXAMPLES: &str = "\
 Examples:
   anonlock man | man -l -
-  anonlock man > ~/.local/share/man/man1/anonlock.1";
+  mkdir -p ~/.local/share/man/man1 &&
+    anonlock man > ~/.local/share/man/man1/anonlock.1";
 
 const DESCRIPTION: &str = "\
 anonlock runs commands one at a time, or a set number at a time, in the order in which they came. \
 The lock is a memory-mapped file on a local file system. A holder that is killed leaves no stale \
-lock, and the next holder is told. A duration is written 1.5, 200ms, 30s, 5m or 2h.";
+lock, and the next holder is told. A duration is written 1.5, 200ms, 30s, 5min, 1m30s, 2h or 1d.";
 
 const STATUSES: [(u8, &str); 12] = [
     (0, "Success. Once its command has run, run exits with that status, or with 128 + a signal."),

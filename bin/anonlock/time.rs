@@ -2,17 +2,23 @@
 
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
+/// A duration as `sleep` and `timeout` spell it, or as systemd does.
 pub fn parse(text: &str) -> Result<Duration, &'static str> {
-    const UNITS: [(&str, f64); 5] =
-        [("ms", 0.001), ("s", 1.0), ("m", 60.0), ("h", 3600.0), ("", 1.0)];
-    let seconds: Option<f64> = UNITS.iter().find_map(|(suffix, unit)| {
+    one_number(text)
+        .or_else(|| humantime::parse_duration(text).ok())
+        .ok_or("expected a duration such as 1.5, 200ms, 30s, 5min, 1m30s, 2h or 1d")
+}
+
+/// What humantime lacks: a bare number, `.5`, an exponent and `infinity`.
+fn one_number(text: &str) -> Option<Duration> {
+    const UNITS: [(&str, f64); 6] =
+        [("ms", 0.001), ("s", 1.0), ("m", 60.0), ("h", 3600.0), ("d", 86_400.0), ("", 1.0)];
+    let seconds = UNITS.iter().find_map(|(suffix, unit)| {
         let number: f64 = text.strip_suffix(suffix)?.parse().ok()?;
         Some(number * unit)
-    });
-    seconds
-        .filter(|seconds| seconds.is_finite() && seconds.is_sign_positive())
-        .map(|seconds| Duration::try_from_secs_f64(seconds).unwrap_or(Duration::MAX))
-        .ok_or("expected a duration such as 1.5, 200ms, 30s, 5m or 2h")
+    })?;
+    (!seconds.is_nan() && seconds.is_sign_positive())
+        .then(|| Duration::try_from_secs_f64(seconds).unwrap_or(Duration::MAX))
 }
 
 /// Short, and no more exact than a person needs: `15ms`, `3.2s`, `4m07s`, `2h05m`, `3d04h`.

@@ -39,7 +39,7 @@ fn base(epoch: u64) -> i64 {
     (epoch >> 22) as i64 * EPOCH_BYTES
 }
 
-fn bytes(epoch: u64, id: Id, length: i64) -> Range<i64> {
+pub fn bytes(epoch: u64, id: Id, length: i64) -> Range<i64> {
     let start = base(epoch) + STRIDE * id.index() as i64;
     start..start + length
 }

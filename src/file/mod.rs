@@ -1,6 +1,7 @@
 //! The lock file: finding, creating, validating, growing and marking it, and the kernel locks on it
 //! that prove a member alive.
 
+mod carriers;
 mod checks;
 pub mod life;
 mod lock_file;
@@ -11,6 +12,7 @@ mod request;
 mod set_up;
 mod watch;
 
+pub use carriers::{KEEPER, Trace};
 pub use lock_file::LockFile;
 pub use path::Access;
 

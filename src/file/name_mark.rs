@@ -95,6 +95,11 @@ impl NameMark {
     }
 }
 
+/// Where the marks of other files of that name lie.
+pub fn others(name: &OsStr, inode: u64) -> [Range<i64>; 2] {
+    [first_byte(name)..byte(name, inode), byte(name, inode) + 1..first_byte(name) + (1 << 32)]
+}
+
 /// Thirty bits of the name. The product spreads the hash's low bits, which mix best, upwards.
 fn first_byte(name: &OsStr) -> i64 {
     ((fnv1a(name.as_bytes()).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 34) << 32) as i64

@@ -1,6 +1,8 @@
 //! One attached handle: a single attempt at the lock, the release, sharing, and the adoption of the
 //! dead. Nothing here waits.
 
+#[cfg(not(loom))]
+mod bequest;
 mod outcome;
 pub mod recovery;
 pub mod sharers;

@@ -6,6 +6,7 @@ pub mod fork;
 pub mod futex;
 mod kept;
 mod mapping;
+pub mod process;
 mod random;
 pub mod range_lock;
 mod sigbus;

@@ -2,13 +2,13 @@
 
 use std::time::Duration;
 
-use anonlock::job::{self, GRACE, Grant, Job, Mode, Outcome};
+use anonlock::job::{GRACE, Grant, Job, Mode, Outcome};
 use anonlock::{ErrorKind, MemberInfo};
 
 use super::patience::Patience;
 use super::request::Request;
 use super::signals::{self, Signals};
-use super::{environment, flock};
+use super::{environment, flock, in_use};
 use crate::failure::Failure;
 use crate::time;
 
@@ -27,7 +27,7 @@ pub fn acquire(request: &Request, signals: &Signals) -> Result<Acquired, Failure
     let granted = matches!(acquired, Ok(Acquired::Yes(..)));
     if let Some(signal) = patience.finish(granted) {
         if let Ok(Acquired::Yes(job, _)) = &acquired {
-            flock::unlock(job);
+            flock::unlock(job.descriptors());
         }
         drop(acquired);
         signals::die_of(signal);
@@ -44,23 +44,20 @@ fn attach_and_lock(request: &Request, patience: &mut Patience) -> Result<Acquire
             match Job::attach(&request.place, &request.options, &label, std::mem::take(&mut grace))
             {
                 Err(error) if error.kind() == ErrorKind::InUse => {
-                    // The old file can no longer be read, and its holder may be the job around us.
-                    if receipts
-                        .iter()
-                        .any(|receipt| receipt.place == job::fingerprint(&request.place))
-                    {
+                    if in_use::encloses_us(&receipts, &request.place) {
                         let message = format!(
                             "{error}. This job runs inside one of them, so it does not wait"
                         );
                         return Err(Failure::new(request.conflict_status, message));
                     }
-                    if patience.pause(&|| error.to_string()) {
+                    if patience.pause(&|| in_use::explain(&error, &request.place)) {
                         continue;
                     }
                     return Ok(Acquired::No);
                 }
                 attached => attached?,
             };
+        request.check_permissions();
         if let Some((exclusive, outer)) =
             receipts.iter().find_map(|&receipt| job.outer_hold(receipt))
         {

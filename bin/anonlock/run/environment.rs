@@ -2,7 +2,7 @@
 
 use anonlock::job::{Grant, Receipt};
 
-/// One `PLACE:MEMBER:TOKEN` in hexadecimal for each enclosing hold, with commas between.
+/// One `PLACE:MEMBER:TOKEN:WRAPPER` in hexadecimal for each enclosing hold, with commas between.
 const HOLDS: &str = "ANONLOCK_HOLDS";
 
 pub fn receipts() -> Vec<Receipt> {
@@ -12,6 +12,7 @@ pub fn receipts() -> Vec<Receipt> {
             place: fields.next()??,
             member: fields.next()??.try_into().ok()?,
             token: fields.next()??,
+            wrapper: fields.next().flatten().and_then(|pid| pid.try_into().ok()),
         })
     };
     std::env::var(HOLDS).unwrap_or_default().split(',').filter_map(parse).collect()
@@ -22,9 +23,11 @@ pub fn export_receipt(receipt: Receipt) {
     // does not grow the list for ever.
     let holds =
         receipts().into_iter().filter(|outer| outer.place != receipt.place).chain([receipt]);
-    let entries: Vec<String> =
-        holds.map(|hold| format!("{:x}:{:x}:{:x}", hold.place, hold.member, hold.token)).collect();
-    set(HOLDS, Some(&entries.join(",")));
+    let entry = |hold: Receipt| {
+        let wrapper = hold.wrapper.map(|pid| format!(":{pid:x}")).unwrap_or_default();
+        format!("{:x}:{:x}:{:x}{wrapper}", hold.place, hold.member, hold.token)
+    };
+    set(HOLDS, Some(&Vec::from_iter(holds.map(entry)).join(",")));
 }
 
 pub fn export_grant(grant: Grant) {

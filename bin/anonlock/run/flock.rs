@@ -3,7 +3,7 @@
 //! It is shared, so it keeps no two jobs apart. It is taken after the lock is won, so that waiting
 //! jobs do not keep `flock -x` out.
 
-use std::os::fd::{AsRawFd, RawFd};
+use std::os::fd::{AsRawFd, BorrowedFd, RawFd};
 use std::sync::mpsc::{self, Receiver};
 
 use anonlock::job::Job;
@@ -13,8 +13,9 @@ use super::patience::Patience;
 use super::request::Request;
 use crate::failure::{Failure, OS_ERROR};
 
-fn descriptor(job: &Job) -> RawFd {
-    job.descriptors().next().map_or(-1, |descriptor| descriptor.as_raw_fd())
+/// The one of a job's descriptors that has the flock.
+fn first<'a>(mut descriptors: impl Iterator<Item = BorrowedFd<'a>>) -> RawFd {
+    descriptors.next().map_or(-1, |descriptor| descriptor.as_raw_fd())
 }
 
 fn flock(descriptor: RawFd, operation: libc::c_int) -> nix::Result<()> {
@@ -32,7 +33,7 @@ pub fn share(request: &Request, job: &Job, patience: &mut Patience) -> Result<bo
     let failed = |cause: &str| {
         Failure::new(OS_ERROR, format!("{}: cannot flock it: {cause}", request.path()))
     };
-    let descriptor = descriptor(job);
+    let descriptor = first(job.descriptors());
     match flock(descriptor, libc::LOCK_SH | libc::LOCK_NB) {
         Err(Errno::EWOULDBLOCK) => {}
         result => return result.map(|()| true).map_err(|errno| failed(errno.desc())),
@@ -61,6 +62,6 @@ pub fn share(request: &Request, job: &Job, patience: &mut Patience) -> Result<bo
 }
 
 /// Closing would not do: a daemon that the command left behind shares the descriptor.
-pub fn unlock(job: &Job) {
-    let _ = flock(descriptor(job), libc::LOCK_UN);
+pub fn unlock<'a>(descriptors: impl Iterator<Item = BorrowedFd<'a>>) {
+    let _ = flock(first(descriptors), libc::LOCK_UN);
 }

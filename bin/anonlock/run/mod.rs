@@ -4,6 +4,8 @@ mod acquire;
 mod child;
 mod environment;
 mod flock;
+mod in_use;
+mod keeper;
 mod patience;
 mod request;
 mod signals;
@@ -16,6 +18,7 @@ use anonlock::job::{Ending, Grant, Job};
 use clap::ArgMatches;
 use nix::errno::Errno;
 use nix::sys::signal::Signal;
+use nix::unistd::Pid;
 
 use crate::arguments::Target;
 use crate::failure::{Exit, Failure, say};
@@ -37,6 +40,9 @@ pub fn main(matches: &ArgMatches, typed: &[&OsStr]) -> Exit {
     if flock_style && let Some(errno) = unrunnable::lock_file(program) {
         return Err(unrunnable::explain(program, errno, true));
     }
+    if request.words.len() == 1 && unrunnable::descriptor(program) {
+        return Err(unrunnable::explain(program, Errno::ENOENT, false));
+    }
     let signals = Signals::take_over();
     let ended = match acquire::acquire(&request, &signals)? {
         Acquired::No => return Ok(request.conflict_status),
@@ -44,19 +50,14 @@ pub fn main(matches: &ArgMatches, typed: &[&OsStr]) -> Exit {
             environment::export_grant(grant);
             Err(Launch::new(&request.words, &signals, &[]).exec())
         }
-        Acquired::Yes(mut job, grant) => {
+        Acquired::Yes(job, grant) => {
             let ended = run_holding(&request, &signals, &job, grant);
-            job.release(match ended {
-                Ok(Ok(End::Exited(_))) => Ending::Finished,
-                Ok(Ok(End::Killed(_) | End::Interrupted)) => Ending::Unfinished,
-                Ok(Err(_)) | Err(_) => Ending::Untouched,
-            });
-            flock::unlock(&job);
-            ended?
+            let_go(&request, job, ended.as_ref().ok().and_then(|ended| ended.ok()));
+            ended?.map(|(_, end)| end)
         }
     };
     match ended {
-        Ok(End::Exited(status)) => Ok(status),
+        Ok(End::Exited(status) | End::Obeyed(status)) => Ok(status),
         Ok(End::Killed(signal)) => Ok(128 + signal),
         // A shell stops its loop after Ctrl-C only if its child died of the signal.
         Ok(End::Interrupted) => signals::die_of(Signal::SIGINT),
@@ -70,7 +71,7 @@ fn run_holding(
     signals: &Signals,
     job: &Job,
     grant: Grant,
-) -> Result<Result<End, Errno>, Failure> {
+) -> Result<Result<(Pid, End), Errno>, Failure> {
     environment::export_receipt(job.receipt()?);
     environment::export_grant(grant);
     if request.verbose && grant.owner_died {
@@ -82,5 +83,23 @@ fn run_holding(
         return Ok(Err(launch.exec()));
     }
     job.begin();
-    Ok(launch.spawn().map(|child| child::supervise(child, signals)))
+    Ok(launch.run())
+}
+
+/// `ended` is the command's process and its end, if it was started.
+fn let_go(request: &Request, mut job: Job, ended: Option<(Pid, End)>) {
+    let ending = match ended {
+        Some((_, End::Exited(_) | End::Obeyed(_))) => Ending::Finished,
+        Some((_, End::Killed(_) | End::Interrupted)) => Ending::Unfinished,
+        None => Ending::Untouched,
+    };
+    match ended {
+        Some((command, End::Obeyed(_) | End::Killed(_) | End::Interrupted)) if !request.close => {
+            keeper::see_out(job.hand_on(ending == Ending::Finished), command);
+        }
+        _ => {
+            job.release(ending);
+            flock::unlock(job.descriptors());
+        }
+    }
 }

@@ -1,14 +1,16 @@
 //! The command line of `anonlock run`.
 
+use std::cell::Cell;
 use std::ffi::OsString;
+use std::os::unix::fs::MetadataExt;
 use std::time::Duration;
 
 use anonlock::Options;
 use anonlock::job::{MAX_MEMBERS, Mode, Place};
-use clap::{Arg, ArgMatches, Command, ValueHint, value_parser};
+use clap::{Arg, ArgAction, ArgMatches, Command, ValueHint, value_parser};
 
 use crate::arguments::{self, Target, flag, option};
-use crate::failure::Failure;
+use crate::failure::{Failure, quoted, say, shown};
 use crate::time;
 
 const USAGE: &str = "\
@@ -21,10 +23,10 @@ The exit status is the command's own, or 1 if the lock was not obtained.
 The command sees ANONLOCK_OWNER_DIED=1 if the last exclusive holder never finished.
 
 Examples:
-  anonlock run -- make test
-  anonlock run -f /run/lock/backup -n -- ./backup
-  anonlock run --name db -s -w 30s -c 'pg_dump app | gzip > app.gz'
-  anonlock run --name gpu -j 4 -c 'CUDA_VISIBLE_DEVICES=$ANONLOCK_SLOT ./train'";
+  anonlock run -- date
+  anonlock run -f /run/lock/backup -n -- sync
+  anonlock run --name db -s -w 30s -c 'ls | wc -l'
+  anonlock run --name gpu -j 4 -c 'echo on GPU $ANONLOCK_SLOT'";
 
 pub fn definition() -> Command {
     Command::new("run").about("Run a command under the lock").defer(|command| {
@@ -50,14 +52,19 @@ fn options() -> [Arg; 13] {
         option("command", "STRING", "Run this with $SHELL -c, or /bin/sh -c")
             .short('c')
             .conflicts_with("words")
+            .action(ArgAction::Append)
             .allow_hyphen_values(true)
             .value_parser(value_parser!(OsString)),
         flag("nonblock", "Fail rather than wait").short('n').aliases(["nb", "nonblocking"]),
-        option("timeout", "DURATION", "Fail after waiting this long: 1.5, 200ms, 30s, 5m, 2h")
-            .short('w')
-            .visible_alias("wait")
-            .allow_negative_numbers(true)
-            .value_parser(time::parse),
+        option(
+            "timeout",
+            "DURATION",
+            "Fail after waiting this long: 1.5, 200ms, 30s, 1m30s, 2h, 1d",
+        )
+        .short('w')
+        .visible_alias("wait")
+        .allow_negative_numbers(true)
+        .value_parser(time::parse),
         option(
             "conflict-exit-code",
             "N",
@@ -86,6 +93,8 @@ fn options() -> [Arg; 13] {
 pub struct Request {
     pub place: Place,
     pub options: Options,
+    /// Those of `--mode`, until they have been checked.
+    permissions: Cell<Option<u32>>,
     pub mode: Mode,
     /// Zero for a try, and `Duration::MAX` for no limit.
     pub timeout: Duration,
@@ -114,7 +123,11 @@ impl Request {
             _ if matches.get_flag("nonblock") => Duration::ZERO,
             given => given.copied().unwrap_or(Duration::MAX),
         };
-        let words: Vec<OsString> = match matches.get_one::<OsString>("command") {
+        let mut scripts = matches.get_many::<OsString>("command").unwrap_or_default();
+        if scripts.len() > 1 {
+            say("-c was given more than once, and only the last one runs; join them with && or ;");
+        }
+        let words: Vec<OsString> = match scripts.next_back() {
             Some(script) => {
                 let shell = std::env::var_os("SHELL").filter(|shell| !shell.is_empty());
                 vec![shell.unwrap_or_else(|| "/bin/sh".into()), "-c".into(), script.clone()]
@@ -124,6 +137,7 @@ impl Request {
         Ok(Self {
             place,
             options: arguments::options(matches),
+            permissions: Cell::new(matches.get_one("mode").copied()),
             mode,
             timeout,
             conflict_status: matches.get_one("conflict-exit-code").copied().unwrap_or(1),
@@ -138,7 +152,19 @@ impl Request {
 
     /// The lock's path, for messages.
     pub fn path(&self) -> String {
-        anonlock::job::escape(self.place.path.as_os_str().as_encoded_bytes())
+        shown(&self.place.path)
+    }
+
+    /// Says so, once, if the file, which exists by now, has another mode than was asked for.
+    pub fn check_permissions(&self) {
+        let Some(asked) = self.permissions.take() else { return };
+        let found = self.place.path.metadata().map_or(asked, |file| file.mode() & 0o777);
+        if found != asked {
+            let (path, word) = (self.path(), quoted(&self.place.path));
+            say(format!(
+                "{path}: the file has mode {found:04o}, and --mode applies only to a new one; to change it, run: chmod {asked:04o} {word}"
+            ));
+        }
     }
 
     /// The command line that observers see. With `-F` nobody is left to erase it, so it has no

@@ -94,6 +94,11 @@ fn blocked() -> SigSet {
     FORWARDED.into_iter().chain(STOPS).chain(AS_ERRORS).chain([SIGCHLD]).collect()
 }
 
+/// Whether a command takes this as a request to stop. Under `nohup`, it does not hear a hang-up.
+pub fn asks_to_stop(signal: Signal) -> bool {
+    matches!(signal, SIGHUP | SIGINT | SIGQUIT | SIGTERM) && !is_ignored(signal)
+}
+
 /// The signal that ended the wait.
 pub fn caught() -> Option<Signal> {
     Signal::try_from(CAUGHT.load(SeqCst)).ok()

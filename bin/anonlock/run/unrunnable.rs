@@ -4,11 +4,10 @@ use std::env;
 use std::ffi::{OsStr, OsString};
 use std::path::Path;
 
-use anonlock::job::escape;
 use nix::errno::Errno;
 use nix::unistd::{AccessFlags, access};
 
-use crate::failure::{Failure, OS_ERROR};
+use crate::failure::{Failure, OS_ERROR, quoted, shown};
 
 /// `flock_style`: the command line could be flock's, with `program` as its lock file.
 pub fn explain(program: &OsStr, errno: Errno, flock_style: bool) -> Failure {
@@ -22,14 +21,28 @@ pub fn explain(program: &OsStr, errno: Errno, flock_style: bool) -> Failure {
         Errno::EAGAIN | Errno::ENOMEM => (OS_ERROR, errno.desc()),
         _ => (126, errno.desc()),
     };
-    let program = escape(program.as_encoded_bytes());
-    let mut message = format!("cannot run {program}: {cause}");
-    if flock_style {
-        message += &format!(
-            "\nIf that is the lock file, give it with -f: anonlock run -f {program} COMMAND"
-        );
-    }
-    Failure::new(status, message)
+    let word = quoted(program);
+    let is_shell_syntax = |byte: &u8| b" \t\n;|&<>$*".contains(byte);
+    let remedy = if is_number(program) {
+        format!("\nTo lock a descriptor of the shell, use: anonlock hold {word}")
+    } else if flock_style {
+        format!("\nIf that is the lock file, give it with -f: anonlock run -f {word} COMMAND")
+    } else if program.as_encoded_bytes().iter().any(is_shell_syntax) && !Path::new(program).exists()
+    {
+        format!("\nIf that is a line for the shell, give it with -c: anonlock run -c {word}")
+    } else {
+        String::new()
+    };
+    Failure::new(status, format!("cannot run {}: {cause}{remedy}", shown(program)))
+}
+
+/// Whether `program` is a number, as in `flock -n 9`, and there is no such command.
+pub fn descriptor(program: &OsStr) -> bool {
+    is_number(program) && missing_from_path(program)
+}
+
+fn is_number(program: &OsStr) -> bool {
+    !program.is_empty() && program.as_encoded_bytes().iter().all(u8::is_ascii_digit)
 }
 
 /// If `program` is named like a lock file and cannot be run, why not. That is worth saying before

@@ -5,13 +5,12 @@ use std::io::{self, IsTerminal};
 use std::time::Duration;
 
 use anonlock::Error;
-use anonlock::job::escape;
 use clap::{ArgMatches, Command};
 
 use super::json;
 use super::picture::picture;
 use crate::arguments::{self, Target, flag};
-use crate::failure::{Exit, Failure, NO_INPUT};
+use crate::failure::{Exit, Failure, NO_INPUT, misplaced, shown};
 use crate::output;
 
 const REDRAW: Duration = Duration::from_millis(250);
@@ -22,8 +21,8 @@ It needs only read access, and never creates, changes or waits for the lock.
 The column TO #3 has member #3's own name for each register.
 
 Examples:
-  anonlock dump --name backup
-  anonlock dump -f /run/lock/backup --watch
+  anonlock run -- anonlock dump
+  anonlock dump --watch
   anonlock dump --json | jq '.members[] | select(.state == \"holding\").pid'";
 
 pub fn definition() -> Command {
@@ -60,10 +59,12 @@ pub fn main(matches: &ArgMatches) -> Exit {
 
 fn explain(error: Error) -> Failure {
     let source: Option<&io::Error> = error.source().and_then(|source| source.downcast_ref());
-    if source.is_none_or(|source| source.kind() != io::ErrorKind::NotFound) {
+    if source.is_none_or(|source| source.kind() != io::ErrorKind::NotFound)
+        || misplaced(error.path()).is_some()
+    {
         return error.into();
     }
-    let path = escape(error.path().as_os_str().as_encoded_bytes());
+    let path = shown(error.path());
     let remedy = "its first user creates it, and `anonlock list` shows the named ones";
     Failure::new(NO_INPUT, format!("{path}: no such lock; {remedy}"))
 }

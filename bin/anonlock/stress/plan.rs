@@ -51,7 +51,8 @@ fn options() -> [Arg; 11] {
         flag("tries", "Mix in tries and timed waits"),
         option("order", "ORDER", "Whether workers may go ahead of waiters; mixed: half may")
             .default_value("barge")
-            .value_parser(["barge", "fifo", "mixed"]),
+            .value_parser(["barge", "fifo", "mixed"])
+            .ignore_case(true),
         duration("stall-after", "Call it a stall when nobody gets the lock for this long")
             .default_value("10s"),
         flag("no-lock", "Work without the lock, to see the checks fail"),
@@ -105,7 +106,11 @@ impl Plan {
             kinds,
             slots: count("slots"),
             tries: matches.get_flag("tries"),
-            orders: match matches.get_one::<String>("order").map(String::as_str) {
+            orders: match matches
+                .get_one::<String>("order")
+                .map(|name| name.to_lowercase())
+                .as_deref()
+            {
                 Some("fifo") => [Order::Fifo; 2],
                 Some("mixed") => [Order::Barge, Order::Fifo],
                 _ => [Order::Barge; 2],

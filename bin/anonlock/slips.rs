@@ -1,0 +1,55 @@
+//! What was probably meant by a command line that makes no sense.
+
+use std::ffi::OsStr;
+
+use clap::Error;
+use clap::error::{ContextKind, ErrorKind};
+
+use crate::failure::quoted;
+
+/// `typed` is the whole command line.
+pub fn remedy(error: &Error, typed: &[&OsStr]) -> Option<String> {
+    let culprit = match error.kind() {
+        ErrorKind::InvalidSubcommand => error.get(ContextKind::InvalidSubcommand),
+        ErrorKind::UnknownArgument => error.get(ContextKind::InvalidArg),
+        _ => None,
+    }?
+    .to_string();
+    let is_path = culprit.contains(['/', '.']);
+    match typed.get(1)?.to_str().unwrap_or_default() {
+        "run" if matches!(&*culprit, "-u" | "--unlock") => {
+            Some("to release a descriptor of the shell, use: anonlock hold -u FD".to_owned())
+        }
+        subcommand @ ("dump" | "stress") if !culprit.starts_with('-') => {
+            let option =
+                if culprit.contains('/') || culprit.ends_with(".lock") { "-f" } else { "--name" };
+            Some(format!(
+                "if that is the lock, use: anonlock {subcommand} {option} {}",
+                quoted(culprit)
+            ))
+        }
+        "run" | "hold" | "dump" | "list" | "stress" | "completions" | "man" | "help" => None,
+        _ if !is_path && error.get(ContextKind::SuggestedSubcommand).is_some() => None,
+        _ => Some(as_for_flock(&typed[1..], Some(culprit).filter(|word| !word.starts_with('-')))),
+    }
+}
+
+/// There is no subcommand, so the words are probably those of `flock(1)`.
+fn as_for_flock(words: &[&OsStr], file: Option<String>) -> String {
+    let is_descriptor =
+        |word: &OsStr| word.to_str().is_some_and(|word| word.parse::<u32>().is_ok());
+    let is_option = |word: &OsStr| {
+        word.as_encoded_bytes().starts_with(b"-")
+            || word.to_str().is_some_and(|word| crate::time::parse(word).is_ok())
+    };
+    match words {
+        [options @ .., last] if is_descriptor(last) && options.iter().copied().all(is_option) => {
+            let words: Vec<String> = words.iter().map(quoted).collect();
+            format!("to lock a descriptor of the shell, use: anonlock hold {}", words.join(" "))
+        }
+        _ => {
+            let file = file.map_or("FILE".to_owned(), quoted);
+            format!("to run a command under a lock file, use: anonlock run -f {file} COMMAND")
+        }
+    }
+}

@@ -1,0 +1,47 @@
+//! The hold of a job that was cut short, which lasts as long as its descriptors do.
+
+use std::fs::File;
+use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::Arc;
+
+use crate::file::life::Life;
+use crate::file::{LockFile, Trace};
+use crate::member::Member;
+use crate::sys::range_lock::{self, EVERYTHING};
+
+/// It survives `fork`. Dropping it closes our descriptors, and unlocks nothing.
+pub struct Remains {
+    descriptions: Vec<File>,
+    member: Member,
+    file: Arc<LockFile>,
+}
+
+impl Remains {
+    /// `finished`: the end of this hold is not to count as a death.
+    pub(crate) fn new(mut member: Member, file: Arc<LockFile>, finished: bool) -> Self {
+        Self { descriptions: member.bequeath(finished), member, file }
+    }
+
+    /// Those that the command inherited. The first carries our locks on the file itself.
+    pub fn descriptors(&self) -> impl Iterator<Item = BorrowedFd<'_>> {
+        self.descriptions.iter().chain([&**self.file.file]).map(AsFd::as_fd)
+    }
+
+    /// What marks a process as a carrier of this hold.
+    pub fn trace(&self) -> Trace {
+        Trace::of_member(&self.file, self.member.table().epoch, self.member.id())
+    }
+
+    /// Ends the hold for all who share the descriptors.
+    pub fn unlock(&self) {
+        self.descriptions.iter().for_each(|file| range_lock::release(file, EVERYTHING));
+    }
+
+    /// Closes our descriptors. If the hold ends with that, it also clears the member's record.
+    pub fn close(mut self) {
+        self.descriptions.clear();
+        if let Ok(life) = Life::open(&self.file) {
+            self.member.adopt_self(life);
+        }
+    }
+}
