@@ -28,8 +28,8 @@ pub fn run(
     let mut sweeps: usize = 0;
     loop {
         for p in 0..model.n {
-            if p < eager || !matches!(world.processes[p].phase, Phase::Vacant | Phase::Outside) {
-                let action = world.onward(p);
+            let action = world.onward(p);
+            if (p < eager || !world.processes[p].may_rest()) && world.allows(model, p, action) {
                 world.advance(model, p, action);
                 observe(world, p, action);
                 moves += 1;

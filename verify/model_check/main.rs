@@ -52,7 +52,9 @@ fn command() -> Command {
             arg!(--algorithm <NAME> "The algorithm")
                 .value_parser(["rmw", "rw"])
                 .default_value("rmw"),
-            number(arg!(--contenders <N> "Processes"), 2..=64).default_value("2"),
+            number(arg!(--contenders <N> "Processes, or seats"), 2..=64).default_value("2"),
+            number(arg!(--processes <P> "P processes on N seats, with first attempts"), 2..=64)
+                .conflicts_with("instead"),
             number(arg!(--registers <M> "Registers, valid or not"), 1..=255).default_value("3"),
             arg!(--"give-ups" "A process may give up between any two rounds"),
             arg!(--crashes "A process may crash at any step, and is then adopted"),
@@ -77,7 +79,8 @@ fn main() -> ExitCode {
             Some("rw") => Algorithm::Rw,
             _ => Algorithm::Rmw,
         },
-        n: given("contenders"),
+        n: number("processes").unwrap_or(given("contenders")),
+        seats: number("processes").and(number("contenders")),
         m: given("registers"),
         give_ups: args.get_flag("give-ups"),
         crashes: args.get_flag("crashes"),
@@ -94,13 +97,14 @@ fn main() -> ExitCode {
     }
 
     let Model { n, m, .. } = model;
-    let side = if in_m(n, m) { "in" } else { "not in" };
-    eprintln!("{m} is {side} M({n}); checking");
+    let contenders = given("contenders");
+    let side = if in_m(contenders, m) { "in" } else { "not in" };
+    eprintln!("{m} is {side} M({contenders}); checking");
     let seed = given("seed") as u64;
     let report = if number("schedules").is_some() || !state::fits(&model) {
         schedules::check(&model, number("schedules").unwrap_or(1000), seed)
     } else {
-        // Sample where there are too many permutations. The first process's permutation only names the registers.
+        // Sample where there are too many permutations. The first one only names the registers.
         let permutations = (1..=m).product::<usize>().pow(n as u32 - 1);
         let samples = number("samples").or((permutations > 200).then_some(2));
         search::check(&model, samples, seed, given("max-states"))

@@ -15,8 +15,8 @@ use rustc_hash::FxHashMap;
 use crate::process::Move;
 use crate::trace::Turn;
 
-/// The reachable states, with every move that is not an entry, a give-up, a crash or an attach.
-/// An attach is never on such a cycle, because only a crash undoes it.
+/// The reachable states, with every access that is not an entry. No other move is on such a cycle:
+/// only a crash undoes an attach, and only an entry or a give-up undoes a skip.
 pub type Steps = DiGraph<(), Edge>;
 
 #[derive(Clone, Copy, PartialEq, Eq)]

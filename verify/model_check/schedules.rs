@@ -78,6 +78,9 @@ fn wander(
         } else if rng.usize(..calm) == 0 {
             action = rng.choice(world.processes[p].choices(model)).unwrap_or(action);
         }
+        if !world.allows(model, p, action) {
+            continue;
+        }
         world.advance(model, p, action);
         record(world, p, action);
         if world.holders() > 1 {

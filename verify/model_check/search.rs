@@ -62,7 +62,7 @@ fn search(space: &Space, limit: usize, report: &mut Report) {
                 }
                 if space.node(&next, p).critical {
                     report.entry(&next.registers, p);
-                } else if matches!(action, Move::Step | Move::Disturbed) {
+                } else if action.is_access() {
                     let edge = Edge {
                         process: p as u8,
                         action,

@@ -67,7 +67,12 @@ impl Space<'_> {
     pub fn moves(&self, state: &State, p: usize, mut visit: impl FnMut(Move, State)) {
         let (n, m) = (self.model.n, self.model.m);
         let node = self.node(state, p);
+        let seated = (0..n).map(|q| self.node(state, q).seated);
+        let shut_out = node.needs_seat && !self.model.has_free_seat(seated);
         let mut arrive = |action: Move, mut next: State, id: NodeId| {
+            if shut_out && action.is_access() {
+                return;
+            }
             assert!(id != RULED_OUT, "a process changed a register of another");
             next.nodes[p] = id;
             if self.node(&next, p).access.is_none() {

@@ -18,8 +18,9 @@ pub const RULED_OUT: NodeId = NodeId::MAX;
 #[derive(Clone, Default, PartialEq, Eq, Hash)]
 pub struct Node {
     pub critical: bool,
-    /// Whether a fair execution may leave it here for ever.
     pub may_rest: bool,
+    pub seated: bool,
+    pub needs_seat: bool,
     pub access: Option<Access>,
     /// The successor for each reply, read as a number in base n + 1.
     pub next: Vec<NodeId>,
@@ -79,7 +80,9 @@ impl Builder<'_> {
         };
         let mut node = Node {
             critical: process.phase == Phase::Critical,
-            may_rest: matches!(process.phase, Phase::Vacant | Phase::Outside),
+            may_rest: process.may_rest(),
+            seated: process.seated,
+            needs_seat: process.needs_seat(model),
             access: process.access,
             ..Node::default()
         };

@@ -6,17 +6,22 @@ use crate::algorithm::size::in_m;
 use crate::lock_step::{self, Outcome};
 use crate::memory::Counts;
 use crate::process::Algorithm::{self, Rmw, Rw};
-use crate::process::Model;
+use crate::process::{Model, Move, Phase};
 use crate::report::Report;
+use crate::world::World;
 use crate::{cost, linearizability, schedules, search};
 
 /// The paper's model: nobody gives up or crashes.
 fn calm(algorithm: Algorithm, n: usize, m: usize) -> Model {
-    Model { algorithm, n, m, give_ups: false, crashes: false }
+    Model { algorithm, n, seats: None, m, give_ups: false, crashes: false }
 }
 
 fn rough(algorithm: Algorithm, n: usize, m: usize) -> Model {
-    Model { algorithm, n, m, give_ups: true, crashes: true }
+    Model { algorithm, n, seats: None, m, give_ups: true, crashes: true }
+}
+
+fn seated(seats: usize, model: Model) -> Model {
+    Model { seats: Some(seats), ..model }
 }
 
 /// The paper's claim: how many registers a process owns as it enters.
@@ -60,6 +65,55 @@ fn sizes_that_can_tie_exclude_but_get_stuck() {
 }
 
 #[test]
+fn first_attempts_keep_exclusion_and_progress_through_give_ups_and_crashes() {
+    for (n, m) in [(2, 3), (3, 1)] {
+        let model = seated(2, rough(Rmw, n, m));
+        let report = expect_search(model, None, "exclusion holds, progress holds");
+        assert_eq!(report.fewest_owned, Some(quorum(Rmw, m)));
+    }
+}
+
+#[test]
+fn three_processes_on_three_registers_progress_with_two_seats_but_not_with_three() {
+    for algorithm in [Rw, Rmw] {
+        let model = calm(algorithm, 3, 3);
+        expect_search(seated(2, model), Some(1), "exclusion holds, progress holds");
+        expect_search(seated(3, model), Some(1), "exclusion holds, progress fails");
+    }
+}
+
+/// One execution, to show that the model has the moves that the searches are meant to cover.
+#[test]
+fn a_seat_changes_hands_and_a_resignation_outlasts_the_acquisition() {
+    use Move::{Abandon, Attach, GiveUp, Skip, Step};
+    let model = &seated(2, rough(Rmw, 3, 3));
+    let mut world = World::new(model, lock_step::ring(model));
+    let play = |world: &mut World, p: usize, moves: &[Move]| {
+        for &action in moves {
+            assert!(action == Step || world.processes[p].choices(model).contains(&action));
+            world.advance(model, p, action);
+        }
+        (world.processes[p].phase, world.processes[p].seated)
+    };
+
+    // Two sit down, and take a register each. The third loses its first attempt and finds no seat.
+    assert_eq!(play(&mut world, 0, &[Attach, Skip, Step]), (Phase::Competing, true));
+    assert_eq!(play(&mut world, 1, &[Attach, Skip, Step]), (Phase::Competing, true));
+    assert_eq!(play(&mut world, 2, &[Attach, Step, Step]), (Phase::FirstAttempt, false));
+    // While it has the last register, p1 finds a tie, and gives up.
+    assert_eq!(play(&mut world, 1, &[Step; 5]), (Phase::Competing, true));
+    assert_eq!(play(&mut world, 2, &[Step]), (Phase::Outside, false));
+    assert!(!world.allows(model, 2, Step));
+    assert_eq!(play(&mut world, 1, &[GiveUp, Step, Step, Step, Step]), (Phase::Outside, false));
+
+    // Only the one that has not resigned gets another first attempt.
+    assert_eq!(play(&mut world, 1, &[Abandon]), (Phase::Outside, false));
+    assert_eq!(play(&mut world, 2, &[Abandon]), (Phase::Idle, false));
+    assert_eq!(play(&mut world, 2, &[Skip, Step]), (Phase::Competing, true));
+    assert!(!world.allows(model, 1, Step));
+}
+
+#[test]
 fn too_few_read_write_registers_let_two_in() {
     expect_search(calm(Rw, 2, 1), None, "exclusion fails");
     expect_search(calm(Rw, 3, 2), None, "exclusion fails");
@@ -77,6 +131,16 @@ fn random_schedules_find_nothing_at_larger_valid_sizes() {
     for (algorithm, (n, m, count)) in iproduct!([Rw, Rmw], [(3, 5, 100), (6, 7, 40), (4, 25, 8)]) {
         let model = rough(algorithm, n, m);
         let report = schedules::check(&model, count, 1);
+        expect(model, &report, "exclusion unrefuted, progress unrefuted");
+        assert_eq!(report.fewest_owned, Some(quorum(algorithm, m)));
+    }
+}
+
+#[test]
+fn random_schedules_find_nothing_with_more_processes_than_seats() {
+    for (algorithm, (n, seats, m)) in iproduct!([Rw, Rmw], [(5, 2, 3), (8, 4, 5)]) {
+        let model = seated(seats, rough(algorithm, n, m));
+        let report = schedules::check(&model, 60, 1);
         expect(model, &report, "exclusion unrefuted, progress unrefuted");
         assert_eq!(report.fewest_owned, Some(quorum(algorithm, m)));
     }
@@ -112,6 +176,10 @@ fn an_uncontended_lock_costs_what_the_docs_say() {
         };
         let unlock = counts(m, owned, 0);
         assert_eq!(cost::measure(algorithm, m), cost::Cost { owned, lock, unlock });
+        if algorithm == Rmw {
+            let unlock = counts(0, owned, 0);
+            assert_eq!(cost::measure_first_attempt(m), cost::Cost { owned, lock, unlock });
+        }
     }
 }
 

@@ -72,6 +72,8 @@ fn play(model: &Model, world: &mut World, turn: &Turn) -> String {
         world.orders[p].clone_from(order);
     }
     let (before, access) = (world.processes[p].phase, world.processes[p].access);
+    let sits = turn.action.is_access() && world.processes[p].needs_seat(model);
+    let was_seated = sits || world.processes[p].seated;
     let reply = world.advance(model, p, turn.action);
 
     let at = |x: usize| format!("R{}", world.orders[p][x]);
@@ -86,7 +88,9 @@ fn play(model: &Model, world: &mut World, turn: &Turn) -> String {
         }
         (Move::Step, _) => "takes a snapshot".into(),
         (Move::Disturbed, _) => "has its snapshot disturbed".into(),
+        (Move::Skip, _) => "skips its first attempt".into(),
         (Move::GiveUp, _) => "gives up".into(),
+        (Move::Abandon, _) => "abandons its acquisition".into(),
         (Move::Crash, _) => "crashes".into(),
         (Move::Attach, _) => {
             let verb = if before == Phase::Dead { "is adopted" } else { "attaches" };
@@ -96,10 +100,16 @@ fn play(model: &Model, world: &mut World, turn: &Turn) -> String {
     let outcome = match world.processes[p].phase {
         _ if turn.action != Move::Step => "",
         Phase::Critical => " and ENTERS",
-        Phase::Unlocking | Phase::Outside if before == Phase::Critical => " as it leaves",
+        _ if before == Phase::Critical => " as it leaves",
         Phase::Outside if matches!(before, Phase::Outside | Phase::Competing) => " and waits",
-        Phase::Outside | Phase::Vacant => " and is out",
+        Phase::Idle | Phase::Outside | Phase::Vacant => " and is out",
         _ => "",
     };
-    format!("p{p} {event}{outcome}")
+    let opening = match turn.action {
+        _ if sits => "takes a seat, ",
+        Move::Step if before == Phase::Idle => "begins a first attempt, ",
+        _ => "",
+    };
+    let closing = if was_seated && !world.processes[p].seated { "; its seat is free" } else { "" };
+    format!("p{p} {opening}{event}{outcome}{closing}")
 }

@@ -25,6 +25,7 @@ impl World {
 
     /// Makes a move of process `p`, and returns the reply to its access if it made one.
     pub fn advance(&mut self, model: &Model, p: usize, action: Move) -> Vec<Value> {
+        assert!(self.allows(model, p, action), "p{p} has no seat");
         let mut reply: Vec<Value> = Vec::new();
         if action == Move::Step {
             let access = self.processes[p].access.expect("a running process");
@@ -33,6 +34,12 @@ impl World {
         }
         self.processes[p].advance(model, action, &reply);
         reply
+    }
+
+    /// Whether the seats allow that move.
+    pub fn allows(&self, model: &Model, p: usize, action: Move) -> bool {
+        !(action.is_access() && self.processes[p].needs_seat(model))
+            || model.has_free_seat(self.processes.iter().map(|process| process.seated))
     }
 
     /// The move that takes `p` forward when nothing goes wrong.
