@@ -34,8 +34,8 @@ fn the_file_grows_without_fallocate() {
     });
 }
 
-/// Runs `test` with an XFS on `mounted`. Its argument shares the lock's blocks and fills the disk.
-fn with_copy_on_write(test: impl FnOnce(&Scene, &dyn Fn())) {
+/// Runs `test` with an XFS on `mounted`.
+fn with_copy_on_write(test: impl FnOnce(&Scene)) {
     alone(|scene| {
         with_mount(scene, "tmpfs", "", || {
             let make =
@@ -43,23 +43,29 @@ fn with_copy_on_write(test: impl FnOnce(&Scene, &dyn Fn())) {
             if !shell(scene, make) {
                 return skip("cannot make and mount an XFS");
             }
-            test(scene, &|| {
-                assert!(shell(scene, "cp --reflink=always mounted/lock mounted/copy"));
-                let filler = File::create(scene.path("mounted/filler")).unwrap();
-                for step in (12..28).rev().map(|bits| 1 << bits) {
-                    let end = || filler.metadata().unwrap().len() as i64;
-                    while nix::fcntl::posix_fallocate(&filler, end(), step).is_ok() {}
-                }
-            });
+            test(scene);
         });
     });
 }
 
+fn share_blocks(scene: &Scene) {
+    assert!(shell(scene, "cp --reflink=always mounted/lock mounted/copy"));
+}
+
+fn fill(scene: &Scene) {
+    let filler = File::create(scene.path("mounted/filler")).unwrap();
+    for step in (12..28).rev().map(|bits| 1 << bits) {
+        let end = || filler.metadata().unwrap().len() as i64;
+        while nix::fcntl::posix_fallocate(&filler, end(), step).is_ok() {}
+    }
+}
+
 #[test]
 fn a_full_copy_on_write_disk_is_reported_and_not_taken_for_a_holder() {
-    with_copy_on_write(|scene, fill| {
+    with_copy_on_write(|scene| {
         let mut idle = Some(Lock::open(scene.path("mounted/lock")).unwrap());
-        fill();
+        share_blocks(scene);
+        fill(scene);
         for _in_use_and_idle in 0..2 {
             for option in ["-n", "-s", "-x"] {
                 let job =
@@ -81,18 +87,16 @@ fn a_full_copy_on_write_disk_is_reported_and_not_taken_for_a_holder() {
 
 #[test]
 fn a_sharers_mark_is_never_lost_on_a_full_copy_on_write_disk() {
-    with_copy_on_write(|scene, fill| {
+    with_copy_on_write(|scene| {
         // The statuses lie far from the registers, and only they share their blocks.
         let path = scene.path("mounted/lock");
         let _data = Mutex::<[[u8; 4096]; 1024]>::open(&path).unwrap();
         let [mut reader, mut writer] = [(); 2].map(|()| Lock::open(&path).unwrap());
-        fill();
-        assert!(shell(scene, "truncate -s -1M mounted/filler; sync -f mounted"));
+        share_blocks(scene);
         drop(writer.lock().unwrap());
-        shell(
-            scene,
-            "cat /dev/zero > mounted/rest; dd if=/dev/zero of=mounted/last bs=4k oflag=sync",
-        );
+        assert!(shell(scene, "sync -f mounted"));
+        fill(scene);
+        drop(writer.lock().unwrap());
         assert!(reader.lock_shared().unwrap_err().to_string().contains("no space"));
     });
 }
