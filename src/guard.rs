@@ -1,5 +1,6 @@
 //! A hold on the lock, as a value.
 
+use std::mem::ManuallyDrop;
 use std::{fmt, thread};
 
 use crate::format::Ending;
@@ -33,6 +34,25 @@ impl<'a> Guard<'a> {
     /// The number, from 0, of a hold taken with [`lock_slot`](crate::Lock::lock_slot).
     pub fn slot(&self) -> Option<usize> {
         self.member.slot().map(usize::from)
+    }
+
+    /// Releases the lock with the work unfinished, so that the next holder sees
+    /// [`owner_died`](Self::owner_died). A shared hold or a slot is simply released.
+    ///
+    /// ```
+    /// # let directory = tempfile::tempdir()?;
+    /// # let path = directory.path().join("lock");
+    /// let mut lock = anonlock::Lock::open(&path)?;
+    /// anonlock::Guard::abandon(lock.lock()?);
+    /// assert!(lock.lock()?.owner_died());
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
+    pub fn abandon(guard: Self) {
+        guard.end(Ending::Unfinished);
+    }
+
+    pub(crate) fn end(self, ending: Ending) {
+        ManuallyDrop::new(self).member.release(ending);
     }
 }
 

@@ -52,16 +52,21 @@ mod inspect;
 pub mod job;
 mod lock;
 mod mutex;
+mod mutex_guard;
 mod options;
 #[cfg(feature = "cli")]
 mod remains;
+mod value;
 
+pub use bytemuck;
 pub use error::{Error, ErrorKind, Result};
 pub use file::names;
 pub use format::Algorithm;
 pub use guard::Guard;
 pub use inspect::{MemberInfo, Snapshot, State, inspect, inspect_named};
 pub use lock::Lock;
-pub use mutex::{Mutex, MutexGuard};
+pub use mutex::Mutex;
+pub use mutex_guard::{MutexGuard, MutexReadGuard};
 pub use options::Options;
 pub use queue::Order;
+pub use value::Value;

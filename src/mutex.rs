@@ -2,18 +2,18 @@
 
 use std::fmt;
 use std::marker::PhantomData;
-use std::ops::{Deref, DerefMut};
 use std::path::Path;
 use std::time::Duration;
 
 use bytemuck::Pod;
 
-use crate::error::Result;
+use crate::error::{ErrorKind, Result};
 use crate::file::Place;
 use crate::format::layout::Data;
-use crate::guard::Guard;
 use crate::lock::Lock;
+use crate::mutex_guard::{MutexGuard, MutexReadGuard};
 use crate::options::Options;
+use crate::value::Value;
 
 /// A [`Lock`] with a value that processes share. The value lives in the lock file, and starts as
 /// zeros. No recovery ever changes it.
@@ -29,11 +29,15 @@ use crate::options::Options;
 /// # Ok::<(), std::io::Error>(())
 /// ```
 ///
-/// `T` is [`Pod`], so any bytes are a valid value, and a holder that dies half-way leaves nothing
-/// worse than a wrong one. It may have up to 1 GiB. Only its size and alignment are checked against
-/// the file. A plain `Lock` or `anonlock run` on the same file takes the same lock.
-pub struct Mutex<T> {
-    lock: Lock,
+/// `T` is [`Pod`] or a slice of such, so any bytes are a valid value, and a holder that dies
+/// half-way leaves nothing worse than a wrong one. It may have up to 1 GiB. Only its size and
+/// alignment are checked against the file. A plain `Lock` or `anonlock run` on the same file takes
+/// the same lock.
+///
+/// A guard gives out ordinary references to the file's memory. They are sound as long as everyone
+/// who writes the value holds the lock, and nobody truncates or overwrites the file during a hold.
+pub struct Mutex<T: ?Sized> {
+    pub(crate) lock: Lock,
     value: PhantomData<T>,
 }
 
@@ -47,7 +51,38 @@ impl<T: Pod> Mutex<T> {
     pub fn named(name: &str) -> Result<Self> {
         Options::new().named_mutex(name)
     }
+}
 
+impl<T: Pod> Mutex<[T]> {
+    /// Like [`Mutex::open`], for `len` elements. It is the same file as that of a `[T; len]`.
+    ///
+    /// ```
+    /// # let directory = tempfile::tempdir()?;
+    /// # let path = directory.path().join("buffer");
+    /// let mut buffer = anonlock::Mutex::<[u8]>::open_slice(&path, 5)?;
+    /// buffer.lock()?.copy_from_slice(b"hello");
+    /// assert_eq!(&*buffer.lock_shared()?, b"hello");
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
+    pub fn open_slice(path: impl AsRef<Path>, len: usize) -> Result<Self> {
+        Options::new().open_slice(path, len)
+    }
+
+    /// Like [`Mutex::named`], for `len` elements.
+    pub fn named_slice(name: &str, len: usize) -> Result<Self> {
+        Options::new().named_slice(name, len)
+    }
+
+    fn attach_slice(place: &Place, options: &Options, len: usize) -> Result<Self> {
+        if size_of::<T>() == 0 {
+            let message = "a slice's elements must have a size, for the file to know their number";
+            return Err(place.error(ErrorKind::InvalidOption, message));
+        }
+        Self::attach(place, options, size_of::<T>().saturating_mul(len), align_of::<T>())
+    }
+}
+
+impl<T: Value + ?Sized> Mutex<T> {
     /// Like [`Lock::try_clone`].
     pub fn try_clone(&self) -> Result<Self> {
         Ok(Self { lock: self.lock.try_clone()?, value: PhantomData })
@@ -71,14 +106,40 @@ impl<T: Pod> Mutex<T> {
         Ok(self.lock.try_lock_for(timeout)?.map(MutexGuard::new))
     }
 
+    /// Like [`Lock::lock_shared`]: the value can be read, beside other readers.
+    #[inline]
+    pub fn lock_shared(&mut self) -> Result<MutexReadGuard<'_, T>> {
+        self.lock.lock_shared().map(MutexReadGuard::new)
+    }
+
+    /// Like [`Lock::try_lock_shared`].
+    #[inline]
+    pub fn try_lock_shared(&mut self) -> Result<Option<MutexReadGuard<'_, T>>> {
+        self.try_lock_shared_for(Duration::ZERO)
+    }
+
+    /// Like [`Lock::try_lock_shared_for`].
+    #[inline]
+    pub fn try_lock_shared_for(
+        &mut self,
+        timeout: Duration,
+    ) -> Result<Option<MutexReadGuard<'_, T>>> {
+        Ok(self.lock.try_lock_shared_for(timeout)?.map(MutexReadGuard::new))
+    }
+
     /// The lock file.
     pub fn path(&self) -> &Path {
         self.lock.path()
     }
 
-    fn attach(place: &Place, options: &Options) -> Result<Self> {
+    fn attach(place: &Place, options: &Options, size: usize, align: usize) -> Result<Self> {
+        let asked = options.align.unwrap_or(1);
+        if !asked.is_power_of_two() {
+            let message = format!("the alignment must be a power of two, not {asked}");
+            return Err(place.error(ErrorKind::InvalidOption, message));
+        }
         let mut request = options.request();
-        request.data = Some(Data { size: size_of::<T>(), align: align_of::<T>() });
+        request.data = Some(Data { size, align: align.max(asked) });
         Ok(Self { lock: Lock::attach(place, request, options.order)?, value: PhantomData })
     }
 }
@@ -86,76 +147,27 @@ impl<T: Pod> Mutex<T> {
 impl Options {
     /// Like [`Mutex::open`].
     pub fn open_mutex<T: Pod>(&self, path: impl AsRef<Path>) -> Result<Mutex<T>> {
-        Mutex::attach(&Place::file(path.as_ref()), self)
+        Mutex::attach(&Place::file(path.as_ref()), self, size_of::<T>(), align_of::<T>())
     }
 
     /// Like [`Mutex::named`].
     pub fn named_mutex<T: Pod>(&self, name: &str) -> Result<Mutex<T>> {
-        Mutex::attach(&Place::named(name)?, self)
+        Mutex::attach(&Place::named(name)?, self, size_of::<T>(), align_of::<T>())
+    }
+
+    /// Like [`Mutex::open_slice`].
+    pub fn open_slice<T: Pod>(&self, path: impl AsRef<Path>, len: usize) -> Result<Mutex<[T]>> {
+        Mutex::attach_slice(&Place::file(path.as_ref()), self, len)
+    }
+
+    /// Like [`Mutex::named_slice`].
+    pub fn named_slice<T: Pod>(&self, name: &str, len: usize) -> Result<Mutex<[T]>> {
+        Mutex::attach_slice(&Place::named(name)?, self, len)
     }
 }
 
-impl<T> fmt::Debug for Mutex<T> {
+impl<T: ?Sized> fmt::Debug for Mutex<T> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Mutex").field("path", &self.lock.path()).finish_non_exhaustive()
-    }
-}
-
-/// An exclusive hold on a [`Mutex`], which dereferences to its value. It ends like a [`Guard`].
-///
-/// # Panics
-///
-/// To reach the value through a guard that a forked child inherited panics: the hold is the
-/// parent's.
-#[must_use = "the lock is released at once if the guard is not kept"]
-pub struct MutexGuard<'a, T> {
-    guard: Guard<'a>,
-    value: PhantomData<&'a mut T>,
-}
-
-impl<'a, T: Pod> MutexGuard<'a, T> {
-    #[inline(always)]
-    fn new(guard: Guard<'a>) -> Self {
-        Self { guard, value: PhantomData }
-    }
-
-    /// Like [`Guard::owner_died`]: the value may be half updated.
-    pub fn owner_died(&self) -> bool {
-        self.guard.owner_died()
-    }
-
-    /// Every attach compares the file's data with `T`, so this is aligned, and within the mapping.
-    #[inline(always)]
-    fn address(&self) -> *mut T {
-        assert!(
-            self.guard.member.attached(),
-            "this guard was inherited through fork, so the lock is the parent's"
-        );
-        let table = self.guard.member.table();
-        table.mapping.address(table.layout.data_bytes().start).cast()
-    }
-}
-
-impl<T: Pod> Deref for MutexGuard<'_, T> {
-    type Target = T;
-
-    #[inline]
-    fn deref(&self) -> &T {
-        // SAFETY: the mapping outlives the guard, any bytes are a `T`, and the hold is exclusive.
-        unsafe { &*self.address() }
-    }
-}
-
-impl<T: Pod> DerefMut for MutexGuard<'_, T> {
-    #[inline]
-    fn deref_mut(&mut self) -> &mut T {
-        // SAFETY: as in `deref`, and the guard is borrowed mutably.
-        unsafe { &mut *self.address() }
-    }
-}
-
-impl<T: Pod + fmt::Debug> fmt::Debug for MutexGuard<'_, T> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        fmt::Debug::fmt(&**self, f)
     }
 }

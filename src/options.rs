@@ -30,6 +30,7 @@ pub struct Options {
     registers: Option<usize>,
     mode: Option<u32>,
     unshielded: bool,
+    pub(crate) align: Option<usize>,
     pub(crate) order: Order,
 }
 
@@ -61,6 +62,22 @@ impl Options {
     /// The new file's permissions, whatever the umask: `0o666` lets every user share the lock.
     pub fn mode(&mut self, mode: u32) -> &mut Self {
         self.mode = Some(mode);
+        self
+    }
+
+    /// Aligns a [`Mutex`](crate::Mutex)'s value to at least this: a power of two, up to 4,096. It
+    /// lets a slice of bytes open the file of a type that is known only at run time.
+    ///
+    /// ```
+    /// # let directory = tempfile::tempdir()?;
+    /// # let path = directory.path().join("lock");
+    /// *anonlock::Mutex::<u32>::open(&path)?.lock()? = u32::MAX;
+    /// let mut bytes = anonlock::Options::new().align(4).open_slice::<u8>(&path, 4)?;
+    /// assert_eq!(*bytes.lock()?, [255; 4]);
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
+    pub fn align(&mut self, align: usize) -> &mut Self {
+        self.align = Some(align);
         self
     }
 

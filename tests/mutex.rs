@@ -6,7 +6,7 @@ mod forks;
 
 use std::time::Duration;
 
-use anonlock::{ErrorKind, Lock, Mutex, Options, State};
+use anonlock::{ErrorKind, Guard, Lock, Mutex, MutexGuard, Options, State};
 use bytemuck::{Pod, Zeroable};
 use common::Scene;
 use forks::{Fork, alone};
@@ -101,4 +101,67 @@ fn jobs_and_plain_locks_share_a_mutexs_lock() {
     job.finish();
     assert_eq!(format!("{:?}", value.lock().unwrap()), "42");
     assert_eq!(value.path(), scene.lock);
+}
+
+#[test]
+fn a_slice_and_an_array_of_any_length_are_the_same_file() {
+    let scene = Scene::new();
+    let mut slice = Mutex::<[u32]>::open_slice(&scene.lock, 1001).unwrap();
+    assert_eq!(*slice.lock().unwrap(), [0; 1001]);
+    slice.try_clone().unwrap().lock().unwrap()[1000] = 7;
+    let mut array = Mutex::<[u32; 1001]>::open(&scene.lock).unwrap();
+    assert_eq!(array.lock().unwrap()[1000], 7);
+    let mut bytes = Options::new().align(4).open_slice::<u8>(&scene.lock, 4004).unwrap();
+    assert_eq!(bytes.lock().unwrap()[4000..], *anonlock::bytemuck::bytes_of(&7u32));
+
+    let longer = Mutex::<[u32]>::open_slice(&scene.lock, 1002).unwrap_err();
+    let unaligned = Mutex::<[u8]>::open_slice(&scene.lock, 4004).unwrap_err();
+    assert_eq!([longer.kind(), unaligned.kind()], [ErrorKind::Mismatch; 2]);
+    assert!(Mutex::<[u64]>::open_slice(scene.path("empty"), 0).unwrap().lock().unwrap().is_empty());
+}
+
+#[test]
+fn a_slice_that_no_file_can_keep_is_refused_and_creates_nothing() {
+    let scene = Scene::new();
+    let aligned = |align| Options::new().align(align).open_slice::<u64>(&scene.lock, 1);
+    let long = |len| Mutex::<[u64]>::open_slice(&scene.lock, len);
+    // The last one wraps round to 8 bytes.
+    for result in [aligned(0), aligned(3), aligned(8192), long(1 << 28), long((1 << 61) + 1)] {
+        assert_eq!(result.unwrap_err().kind(), ErrorKind::InvalidOption);
+    }
+    let sizeless = Mutex::<[()]>::open_slice(&scene.lock, 3).unwrap_err();
+    assert!(sizeless.kind() == ErrorKind::InvalidOption && !scene.lock.exists());
+}
+
+#[test]
+fn readers_of_the_value_share_it_and_keep_writers_out() {
+    let scene = Scene::new();
+    let [mut first, mut second] = [(); 2].map(|()| Mutex::<u64>::open(&scene.lock).unwrap());
+    *first.lock().unwrap() = 5;
+    let reading = first.lock_shared().unwrap();
+    assert_eq!((*reading, *second.try_lock_shared().unwrap().unwrap()), (5, 5));
+    assert!(second.try_lock().unwrap().is_none() && !scene.is_free());
+    drop(reading);
+    let _job = scene.holder(&[]);
+    assert!(second.try_lock_shared_for(Duration::from_millis(5)).unwrap().is_none());
+}
+
+#[test]
+fn an_abandoned_hold_is_told_to_all_until_a_writer_finishes() {
+    let scene = Scene::new();
+    let mut value = Mutex::<u64>::open(&scene.lock).unwrap();
+    let mut guard = value.lock().unwrap();
+    *guard = 1;
+    MutexGuard::abandon(guard);
+    assert_eq!(scene.output(&["-n", "-s"], "echo $ANONLOCK_OWNER_DIED").stdout, b"1\n");
+    for _ in 0..2 {
+        let reading = value.lock_shared().unwrap();
+        assert_eq!((reading.owner_died(), *reading), (true, 1));
+    }
+    assert!(value.lock().unwrap().owner_died());
+
+    let mut lock = Lock::open(&scene.lock).unwrap();
+    Guard::abandon(lock.lock_shared().unwrap());
+    Guard::abandon(lock.lock_slot(1).unwrap());
+    assert!(!value.try_lock().unwrap().unwrap().owner_died());
 }
