@@ -73,6 +73,22 @@ impl Error {
         self.0.kind
     }
 
+    /// The nearest `errno` value: for [`ErrorKind::Io`], the system's own.
+    pub fn errno(&self) -> i32 {
+        match self.kind() {
+            ErrorKind::InvalidOption | ErrorKind::NotALock | ErrorKind::Mismatch => libc::EINVAL,
+            ErrorKind::NewerFormat | ErrorKind::UnsupportedFileSystem => libc::ENOTSUP,
+            ErrorKind::Damaged => libc::EBADMSG,
+            ErrorKind::InUse => libc::EAGAIN,
+            ErrorKind::Full => libc::ENOLCK,
+            ErrorKind::Io => self.0.source.as_ref().map_or(libc::EIO, |source| {
+                // The standard library itself refuses a path with a NUL in it.
+                let invalid = source.kind() == io::ErrorKind::InvalidInput;
+                source.raw_os_error().unwrap_or(if invalid { libc::EINVAL } else { libc::EIO })
+            }),
+        }
+    }
+
     /// The lock file, as the caller named it.
     pub fn path(&self) -> &Path {
         &self.0.path
