@@ -1,0 +1,156 @@
+//! A Rust handle together with its guard, since C has no scope to keep the guard in.
+
+use std::cell::UnsafeCell;
+use std::ffi::{c_int, c_void};
+use std::mem::MaybeUninit;
+use std::ptr::null_mut;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicI32, AtomicPtr};
+use std::time::Duration;
+
+use anonlock::{Guard, Lock, Mutex, MutexGuard, MutexReadGuard};
+
+use crate::failure::{Failure, Result};
+use crate::phase::{self, Phase, PhaseCell};
+
+pub enum Opened {
+    Plain(Lock),
+    Data(Mutex<[u8]>),
+}
+
+#[derive(Clone, Copy)]
+pub enum Mode {
+    Exclusive,
+    Shared,
+    Slot(usize),
+}
+
+enum Hold<'a> {
+    Plain(Guard<'a>),
+    Writing(MutexGuard<'a, [u8]>),
+    Reading(MutexReadGuard<'a, [u8]>),
+}
+
+/// A handle on a lock. It takes three descriptors.
+pub struct Handle {
+    phase: PhaseCell,
+    /// It borrows `opened`, and is valid in [`Phase::Holding`]. So a forked child forgets it.
+    hold: UnsafeCell<MaybeUninit<Hold<'static>>>,
+    /// This and `hold` are reached only with a claim on the phase.
+    opened: UnsafeCell<Opened>,
+    /// These two describe the last hold, for those who have no claim.
+    data: AtomicPtr<c_void>,
+    slot: AtomicI32,
+    path: String,
+}
+
+impl Opened {
+    fn take(&mut self, mode: Mode, timeout: Duration) -> Result<Option<Hold<'_>>> {
+        Ok(match (self, mode) {
+            (Self::Plain(lock), Mode::Exclusive) => lock.try_lock_for(timeout)?.map(Hold::Plain),
+            (Self::Plain(lock), Mode::Shared) => {
+                lock.try_lock_shared_for(timeout)?.map(Hold::Plain)
+            }
+            (Self::Plain(lock), Mode::Slot(slots)) => {
+                lock.try_lock_slot_for(slots, timeout)?.map(Hold::Plain)
+            }
+            (Self::Data(mutex), Mode::Exclusive) => mutex.try_lock_for(timeout)?.map(Hold::Writing),
+            (Self::Data(mutex), Mode::Shared) => {
+                mutex.try_lock_shared_for(timeout)?.map(Hold::Reading)
+            }
+            (Self::Data(mutex), Mode::Slot(_)) => {
+                let problem = "a handle with data has no slots; open the file with anonlock_open";
+                return Err(Failure::new(
+                    libc::EINVAL,
+                    format!("{}: {problem}", mutex.path().display()),
+                ));
+            }
+        })
+    }
+}
+
+impl Handle {
+    pub fn new(opened: Opened) -> Result<Box<Self>> {
+        phase::count_forks()?;
+        let path = match &opened {
+            Opened::Plain(lock) => lock.path(),
+            Opened::Data(mutex) => mutex.path(),
+        };
+        Ok(Box::new(Self {
+            path: path.display().to_string(),
+            phase: PhaseCell::default(),
+            hold: UnsafeCell::new(MaybeUninit::uninit()),
+            opened: UnsafeCell::new(opened),
+            data: AtomicPtr::default(),
+            slot: AtomicI32::default(),
+        }))
+    }
+
+    /// A timeout of `None` is a try.
+    #[inline]
+    pub fn lock(&self, mode: Mode, timeout: Option<Duration>) -> Result {
+        let Some(mut claim) = self.phase.claim(Phase::Idle) else {
+            let problem = "this handle already holds the lock or waits for it; unlock it first, or give each thread its own handle";
+            return Err(self.failure(libc::EDEADLK, problem));
+        };
+        // SAFETY: we have the claim, and no hold borrows it. The handle is boxed, so it does not
+        // move, and the new hold ends before the next borrow.
+        let (opened, place) = unsafe { (&mut *self.opened.get(), &mut *self.hold.get()) };
+        let Some(mut hold) = opened.take(mode, timeout.unwrap_or_default())? else {
+            let errno = if timeout.is_some() { libc::ETIMEDOUT } else { libc::EBUSY };
+            return Err(self.failure(errno, "the lock is taken; `anonlock dump` shows by whom"));
+        };
+        let (owner_died, slot, data) = match &mut hold {
+            Hold::Plain(guard) => (guard.owner_died(), guard.slot(), null_mut()),
+            Hold::Writing(guard) => (guard.owner_died(), None, guard.as_mut_ptr()),
+            Hold::Reading(guard) => (guard.owner_died(), None, guard.as_ptr().cast_mut()),
+        };
+        self.data.store(data.cast(), Relaxed);
+        self.slot.store(slot.map_or(-1, |slot| slot as c_int), Relaxed);
+        place.write(hold);
+        claim.next = Phase::Holding;
+        if owner_died {
+            let problem =
+                "the last holder never finished; you hold the lock, so repair what it protects";
+            return Err(self.failure(libc::EOWNERDEAD, problem));
+        }
+        Ok(())
+    }
+
+    #[inline]
+    pub fn unlock(&self, finished: bool) -> Result {
+        let Some(_claim) = self.phase.claim(Phase::Holding) else {
+            let problem = "this handle does not hold the lock; lock it first, also after a fork";
+            return Err(self.failure(libc::EPERM, problem));
+        };
+        // SAFETY: we have the claim, the phase was `Holding`, and it will be `Idle`.
+        match unsafe { (*self.hold.get()).assume_init_read() } {
+            Hold::Plain(guard) if !finished => Guard::abandon(guard),
+            Hold::Writing(guard) if !finished => MutexGuard::abandon(guard),
+            hold => drop(hold),
+        }
+        Ok(())
+    }
+
+    /// Ends the hold, if there is one, so that the handle can be dropped.
+    pub fn prepare_to_close(&self) -> Result {
+        if self.phase.is(Phase::Changing) {
+            let problem = "another thread is using this handle; close it when that one is done";
+            return Err(self.failure(libc::EBUSY, problem));
+        }
+        if self.phase.is(Phase::Holding) { self.unlock(false) } else { Ok(()) }
+    }
+
+    pub fn data(&self) -> *mut c_void {
+        if self.phase.is(Phase::Holding) { self.data.load(Relaxed) } else { null_mut() }
+    }
+
+    pub fn slot(&self) -> c_int {
+        if self.phase.is(Phase::Holding) { self.slot.load(Relaxed) } else { -1 }
+    }
+
+    #[cold]
+    fn failure(&self, errno: c_int, problem: &str) -> Failure {
+        Failure::new(errno, format_args!("{}: {problem}", self.path))
+    }
+}

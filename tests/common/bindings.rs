@@ -1,0 +1,83 @@
+//! Debug builds of the bindings, and programs that use them. `scripts/check-bindings` installs the
+//! release builds.
+
+#![allow(dead_code, reason = "each test file uses only some of this")]
+
+use std::fs::File;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use crate::common::{Scene, skip, text};
+
+pub fn source(path: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join(path)
+}
+
+/// Runs it to its end, and returns its output.
+#[track_caller]
+pub fn succeed(command: &mut Command) -> String {
+    let output = command.output().unwrap();
+    assert!(
+        output.status.success(),
+        "{command:?}\n{}{}",
+        text(&output.stdout),
+        text(&output.stderr)
+    );
+    text(&output.stdout)
+}
+
+/// Whether the tools are there. If not, it says that the test is skipped.
+pub fn have(tools: &[&str]) -> bool {
+    let missing = tools.iter().find(|tool| Command::new(tool).arg("--version").output().is_err());
+    missing.inspect(|tool| skip(&format!("there is no {tool}"))).is_none()
+}
+
+/// The blocks of one language in a page of the manual.
+pub fn blocks(page: &str, language: &str) -> Vec<String> {
+    let page = std::fs::read_to_string(source(page)).unwrap();
+    let rests =
+        page.split("```").filter_map(|rest| rest.strip_prefix(language)?.strip_prefix('\n'));
+    rests.map(Into::into).collect()
+}
+
+/// Runs a build in the directory that all the tests share, one at a time.
+fn build<T>(work: impl FnOnce(&Path) -> T) -> T {
+    let directory = Path::new(env!("CARGO_TARGET_TMPDIR"));
+    let turn = File::create(directory.join("bindings.lock")).unwrap();
+    turn.lock().unwrap();
+    work(&directory.join("bindings"))
+}
+
+pub fn make(scene: &Scene, arguments: &[&str]) {
+    let mut make = scene.program("make");
+    make.arg("-C").arg(source("bindings/c")).arg("PROFILE=dev").args(arguments);
+    build(|target| succeed(make.env("CARGO", env!("CARGO")).env("CARGO_TARGET_DIR", target)));
+}
+
+/// The C library, installed in a scene.
+pub struct C<'a>(&'a Scene);
+
+impl<'a> C<'a> {
+    pub fn install(scene: &'a Scene) -> Option<Self> {
+        have(&["make", "cc", "pkg-config"]).then(|| {
+            make(scene, &["install", &format!("PREFIX={}", scene.path(".local").display())]);
+            Self(scene)
+        })
+    }
+
+    /// A shell whose home is the scene, and whose `pkg-config` finds the library.
+    pub fn shell(&self, script: &str) -> Command {
+        let mut shell = self.0.program("sh");
+        shell.args(["-ec", script]).env("HOME", self.0.directory.path());
+        shell.env("PKG_CONFIG_PATH", self.0.path(".local/lib/pkgconfig"));
+        shell
+    }
+
+    /// Compiles a file of the project as strict C99, and links it with the shared library.
+    pub fn compile(&self, file: &str) -> String {
+        let script = r#"cc -std=c99 -Wall -Wextra -pedantic -Werror -pthread -o program "$0" \
+            $(pkg-config --cflags --libs anonlock) -Wl,-rpath,"$HOME/.local/lib""#;
+        succeed(self.shell(script).arg(source(file)));
+        self.0.path("program").display().to_string()
+    }
+}
