@@ -58,7 +58,8 @@ pub fn round<R: CompareAndSwap>(
 ) -> Round {
     let m = registers.size();
 
-    // Lines 8 to 10, for a process that resigned in an earlier round.
+    // Lines 8 to 10, for a process that resigned in an earlier round. Departure: a pass stops at
+    // the first register that is taken. Line 10 would reject it whatever the rest hold.
     if *resigned {
         cold_path();
         for x in 0..m {
@@ -100,6 +101,9 @@ pub fn round<R: CompareAndSwap>(
 
 /// Line 7: leaves the competition until every register has been seen empty. A process may also do
 /// this of its own accord between two rounds.
+///
+/// Departure: this reads the registers anew, where line 7 uses the view of line 3. Only we change
+/// which registers are ours, so both find the same, and a process that gives up needs no view.
 #[inline(always)]
 pub fn give_up<R: CompareAndSwap>(registers: &mut R, me: R::Id, resigned: &mut bool) {
     withdraw(registers, me);
