@@ -30,6 +30,7 @@ mod sys;
 
 // The tests.
 mod ordering;
+mod readers;
 mod reuse;
 mod waking;
 mod world;

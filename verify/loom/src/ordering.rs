@@ -7,8 +7,9 @@ use crate::format::Algorithm::{Rmw, Rw};
 use crate::format::Id;
 use crate::format::Mode::{Exclusive, Shared, Slot};
 use crate::format::layout::Layout;
+use crate::member::Outcome;
 use crate::sys::{self, Word};
-use crate::world::{CONTENDERS, Process, explore};
+use crate::world::{Process, RMW, RW, TINY, USUAL, explore};
 
 fn two_writers([mut a, b]: [Process; 2]) {
     b.spawn(|b| b.visit(Exclusive));
@@ -17,18 +18,32 @@ fn two_writers([mut a, b]: [Process; 2]) {
 
 #[test]
 fn rmw_orders_critical_sections() {
-    explore(Rmw, 4, two_writers);
+    explore(RMW, 4, two_writers);
+}
+
+#[test]
+fn first_attempts_order_critical_sections() {
+    for shape in [RMW, USUAL] {
+        explore(shape, 3, |[mut a, b]| {
+            b.spawn(|b| b.visit_once(Exclusive));
+            a.visit_once(Exclusive);
+        });
+        explore(shape, 3, |[mut a, b]| {
+            b.spawn(|b| b.visit(Exclusive));
+            a.visit_once(Exclusive);
+        });
+    }
 }
 
 #[test]
 fn rw_orders_critical_sections() {
-    explore(Rw, 2, two_writers);
+    explore(RW, 2, two_writers);
 }
 
 /// What the algorithms assume.
 fn check_seats(words: &[Word], layout: Layout) {
     let seated = || words[layout.seats()].iter().filter_map(|seat| Id::from_word(seat.latest()));
-    assert!(seated().count() <= CONTENDERS, "more than n members are seated");
+    assert!(seated().count() <= layout.shape.contenders, "more than n members are seated");
     for register in &words[layout.registers()] {
         let owner = match layout.shape.algorithm {
             Rmw => Id::from_word(register.latest()),
@@ -38,12 +53,16 @@ fn check_seats(words: &[Word], layout: Layout) {
     }
 }
 
+fn watch_seats(process: &Process) {
+    let (words, layout) = (process.table().mapping.0.clone(), process.table().layout);
+    sys::after_each_write(move || check_seats(&words, layout));
+}
+
 #[test]
 fn three_members_share_two_seats() {
-    for algorithm in [Rmw, Rw] {
-        explore(algorithm, 2, |[mut a, b, c]| {
-            let (words, layout) = (a.table().mapping.0.clone(), a.table().layout);
-            sys::after_each_write(move || check_seats(&words, layout));
+    for shape in [RMW, RW] {
+        explore(shape, 2, |[mut a, b, c]| {
+            watch_seats(&a);
             b.spawn(|b| b.visit(Exclusive));
             c.spawn(|c| c.visit(Exclusive));
             a.visit(Exclusive);
@@ -51,11 +70,21 @@ fn three_members_share_two_seats() {
     }
 }
 
+/// The proof of progress allows each acquisition one attempt without a seat, before it waits.
+#[test]
+fn a_wait_owns_registers_only_from_a_seat() {
+    explore(TINY, 2, |[mut a, b]| {
+        watch_seats(&a);
+        b.spawn(|b| b.take_turn_as_job(Exclusive));
+        a.take_turn_as_job(Exclusive);
+    });
+}
+
 #[test]
 fn a_seat_is_taken_with_its_last_occupants_registers_clear() {
-    explore(Rmw, 4, |[mut a, b, c]| {
+    explore(RMW, 4, |[mut a, b, c]| {
         let _leaves_one = seats::take(c.table().seats(), c.id()).unwrap();
-        a.take(Exclusive);
+        assert_ne!(a.attempt(Exclusive), Outcome::Busy);
         b.spawn(|b| {
             if seats::take(b.table().seats(), b.id()).is_some() {
                 assert_eq!(b.owners().flatten().next(), None, "a register outlasted its seat");
@@ -67,8 +96,8 @@ fn a_seat_is_taken_with_its_last_occupants_registers_clear() {
 
 #[test]
 fn a_sharer_and_a_writer_exclude_each_other() {
-    for algorithm in [Rmw, Rw] {
-        explore(algorithm, 2, |[mut a, b]| {
+    for shape in [RMW, RW] {
+        explore(shape, 2, |[mut a, b]| {
             b.spawn(|b| b.visit(Shared));
             a.visit(Exclusive);
         });
@@ -77,7 +106,7 @@ fn a_sharer_and_a_writer_exclude_each_other() {
 
 #[test]
 fn one_slot_has_one_holder() {
-    explore(Rmw, 3, |[mut a, b]| {
+    explore(RMW, 3, |[mut a, b]| {
         b.spawn(|b| b.visit(Slot(1)));
         a.visit(Slot(1));
     });

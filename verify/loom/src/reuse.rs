@@ -1,9 +1,8 @@
 //! A record may change hands between the reading of an id and the probe of its byte.
 
-use crate::format::Algorithm::Rmw;
 use crate::format::Mode::{self, Exclusive, Shared};
 use crate::member::recovery::Obstacle;
-use crate::world::{Process, explore};
+use crate::world::{Process, RMW, explore};
 
 fn only_the_dead_hold(mut trier: Process, mut holders: Vec<Process>, mode: Mode) {
     holders.iter_mut().for_each(|holder| holder.take(mode));
@@ -21,10 +20,10 @@ fn only_the_dead_hold(mut trier: Process, mut holders: Vec<Process>, mode: Mode)
 
 #[test]
 fn a_newcomer_in_a_dead_holders_record_is_no_holder() {
-    explore(Rmw, 3, |[a, b]| only_the_dead_hold(a, vec![b], Exclusive));
+    explore(RMW, 3, |[a, b]| only_the_dead_hold(a, vec![b], Exclusive));
 }
 
 #[test]
 fn a_newcomer_in_a_dead_sharers_record_is_no_holder() {
-    explore(Rmw, 3, |[a, b, c]| only_the_dead_hold(a, vec![b, c], Shared));
+    explore(RMW, 3, |[a, b, c]| only_the_dead_hold(a, vec![b, c], Shared));
 }

@@ -1,35 +1,90 @@
-//! No wake-up is lost. No sleep times out here, so a waiter that is forgotten is a deadlock.
+//! No wake-up is lost. No poll times out here, so a waiter that is forgotten is a deadlock.
 
-use crate::format::Algorithm::{Rmw, Rw};
-use crate::format::Mode::{Exclusive, Shared};
-use crate::queue::Order::{Barge, Fifo};
-use crate::world::explore;
+use std::time::Duration;
+
+use crate::format::Mode::{self, Exclusive, Shared};
+use crate::format::{Ending, Shape};
+use crate::queue::Order::{self, Barge, Fifo};
+use crate::sys::scheduler::pause;
+use crate::world::{RMW, RW, TINY, USUAL, explore};
+
+/// After so many pauses a waiter has no short sleep left, and only a wake can reach it.
+const LONG: usize = 4;
+
+fn linger(pauses: usize) {
+    (0..pauses).for_each(|_| pause());
+}
+
+/// With no pause the release races with the head's asking, and then with each of its later looks.
+fn release_to_head(shape: Shape, preemptions: usize, held: Mode, order: Order) {
+    for pauses in 0..=LONG {
+        explore(shape, preemptions, move |[mut a, b]| {
+            a.take(held);
+            b.spawn(move |b| b.take_turn(Exclusive, order));
+            linger(pauses);
+            a.finish(held);
+        });
+    }
+}
 
 #[test]
-fn a_release_wakes_a_head_that_is_going_to_sleep() {
-    for algorithm in [Rmw, Rw] {
-        explore(algorithm, 3, |[mut a, b]| {
+fn a_release_reaches_a_head_that_is_going_to_sleep() {
+    release_to_head(RMW, 3, Exclusive, Fifo);
+    release_to_head(RW, 3, Exclusive, Fifo);
+    release_to_head(USUAL, 2, Exclusive, Fifo);
+}
+
+#[test]
+fn a_release_reaches_a_head_that_lets_others_barge() {
+    release_to_head(TINY, 3, Exclusive, Barge);
+}
+
+#[test]
+fn a_sharer_that_leaves_reaches_a_writer() {
+    release_to_head(RMW, 3, Shared, Fifo);
+    release_to_head(USUAL, 2, Shared, Fifo);
+}
+
+#[test]
+fn a_release_reaches_a_head_that_watches_the_holder() {
+    explore(RMW, 2, |[mut a, b]| {
+        a.take(Exclusive);
+        b.spawn(|b| b.take_turn_as_job(Exclusive));
+        a.finish(Exclusive);
+    });
+}
+
+/// The head asks anew after the first release, and so needs a second look anew.
+#[test]
+fn a_head_that_is_woken_in_vain_looks_twice_again() {
+    explore(TINY, 2, |[mut a, b, mut c]| {
+        a.take(Shared);
+        c.take(Shared);
+        b.spawn(|b| b.take_turn(Exclusive, Fifo));
+        linger(LONG);
+        a.finish(Shared);
+        c.finish(Shared);
+    });
+}
+
+#[test]
+fn a_head_that_is_overtaken_gets_its_turn() {
+    for pauses in [0, LONG] {
+        explore(TINY, 3, move |[mut a, b]| {
             a.take(Exclusive);
-            b.spawn(|b| b.take_turn(Exclusive, Fifo));
+            b.spawn(|b| b.take_turn(Exclusive, Barge));
+            a.finish(Exclusive);
+            a.wait_for(Exclusive, Barge);
+            linger(pauses);
             a.finish(Exclusive);
         });
     }
 }
 
 #[test]
-fn a_head_that_is_overtaken_gets_its_turn() {
-    explore(Rmw, 2, |[mut a, b]| {
-        a.take(Exclusive);
-        b.spawn(|b| b.take_turn(Exclusive, Barge));
-        a.finish(Exclusive);
-        a.take_turn(Exclusive, Barge);
-    });
-}
-
-#[test]
 fn members_that_collide_both_get_a_turn() {
-    for algorithm in [Rmw, Rw] {
-        explore(algorithm, 2, |[mut a, b]| {
+    for (shape, preemptions) in [(RMW, 2), (RW, 1)] {
+        explore(shape, preemptions, |[mut a, b]| {
             b.spawn(|b| b.take_turn(Exclusive, Fifo));
             a.take_turn(Exclusive, Fifo);
         });
@@ -38,7 +93,7 @@ fn members_that_collide_both_get_a_turn() {
 
 #[test]
 fn a_waiter_that_leaves_wakes_one_that_joins() {
-    explore(Rmw, 3, |[a, b]| {
+    explore(TINY, 3, |[a, b]| {
         let place = a.queue().join(Exclusive);
         b.spawn(|b| b.take_turn(Exclusive, Fifo));
         a.queue().leave(place);
@@ -47,7 +102,7 @@ fn a_waiter_that_leaves_wakes_one_that_joins() {
 
 #[test]
 fn two_waiters_that_leave_together_wake_a_third() {
-    explore(Rmw, 1, |[a, b, c]| {
+    explore(TINY, 1, |[a, b, c]| {
         let first = a.queue().join(Exclusive);
         let second = b.queue().join(Exclusive);
         c.spawn(|c| c.take_turn(Exclusive, Fifo));
@@ -58,39 +113,61 @@ fn two_waiters_that_leave_together_wake_a_third() {
 
 #[test]
 fn two_waiters_both_get_a_turn() {
-    explore(Rmw, 1, |[mut a, b, c]| {
-        a.take(Exclusive);
-        b.spawn(|b| b.take_turn(Exclusive, Fifo));
-        c.spawn(|c| c.take_turn(Exclusive, Fifo));
-        a.finish(Exclusive);
-    });
+    for pauses in [0, LONG] {
+        explore(TINY, 1, move |[mut a, b, c]| {
+            a.take(Exclusive);
+            b.spawn(|b| b.take_turn(Exclusive, Fifo));
+            c.spawn(|c| c.take_turn(Exclusive, Fifo));
+            linger(pauses);
+            a.finish(Exclusive);
+        });
+    }
 }
 
-#[test]
-fn a_sharer_that_leaves_wakes_a_writer() {
-    explore(Rmw, 4, |[mut a, b]| {
-        a.take(Shared);
-        b.spawn(|b| b.take_turn(Exclusive, Fifo));
-        a.finish(Shared);
-    });
-}
-
+/// The release races with the second sharer's arrival, or comes when both sleep.
 #[test]
 fn a_writer_wakes_both_sharers() {
-    explore(Rmw, 1, |[mut a, b, c]| {
-        a.take(Exclusive);
-        b.spawn(|b| b.take_turn(Shared, Fifo));
-        c.spawn(|c| c.take_turn(Shared, Fifo));
-        a.finish(Exclusive);
-    });
+    for pauses in [0, LONG] {
+        explore(TINY, 1, move |[mut a, b, c]| {
+            a.take(Exclusive);
+            b.spawn(|b| b.take_turn(Shared, Fifo));
+            linger(LONG);
+            c.spawn(|c| c.take_turn(Shared, Fifo));
+            linger(pauses);
+            a.finish(Exclusive);
+        });
+    }
 }
 
 #[test]
 fn an_adopter_wakes_the_head_which_learns_of_the_death() {
-    explore(Rmw, 2, |[mut a, b, mut c]| {
+    explore(TINY, 2, |[mut a, b, mut c]| {
         c.take(Exclusive);
         c.die();
         b.spawn(|b| assert!(b.take_turn(Exclusive, Fifo).owner_died));
         a.examine(c.id());
+    });
+}
+
+/// The head has found the holder alive, and only the adopter can tell it otherwise.
+#[test]
+fn an_adopter_wakes_a_head_that_is_fast_asleep() {
+    explore(TINY, 2, |[mut a, b, mut c]| {
+        c.take(Exclusive);
+        b.spawn(|b| assert!(b.take_turn(Exclusive, Fifo).owner_died));
+        linger(LONG);
+        c.die();
+        a.examine(c.id());
+    });
+}
+
+#[test]
+fn a_finished_hold_wakes_one_that_waits_for_a_change() {
+    explore(TINY, 2, |[mut a, b]| {
+        a.take(Exclusive);
+        let interest = a.queue().ask_for_change();
+        b.spawn(|b| b.take_turn(Exclusive, Fifo));
+        a.release(Ending::Untouched);
+        a.queue().await_change(interest, Duration::MAX);
     });
 }

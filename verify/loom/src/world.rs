@@ -13,19 +13,24 @@ use crate::format::layout::{BELL, Data, HOLD, LINE, Layout, MAGIC, SHARED, USED,
 use crate::format::{Algorithm, Ending, Id, Mode, Shape, Table};
 use crate::member::{Grant, Member, Outcome};
 use crate::queue::Order;
-use crate::sys::{self, Mapping, Word, clock};
+use crate::sys::{self, Mapping, Word, scheduler};
+use crate::wait::{Arrivals, Deadline, Patience};
 
 const EPOCH: u64 = 1;
-pub const CONTENDERS: usize = 2;
-/// Each member's first two registers, a majority, overlap another's in only one.
-const PERMUTATIONS: [[u8; 3]; 3] = [[0, 1, 2], [2, 1, 0], [1, 0, 2]];
+
+/// For tests of the queue, which more registers would only slow down.
+pub const TINY: Shape = Shape { registers: 1, ..RMW };
+pub const RMW: Shape = Shape { algorithm: Algorithm::Rmw, contenders: 2, registers: 3 };
+pub const RW: Shape = Shape { algorithm: Algorithm::Rw, ..RMW };
+/// The default, which has a fast path of its own.
+pub const USUAL: Shape = Shape::usual(Algorithm::Rmw);
 
 /// Runs `scenario` in every execution with at most that many preemptions. Loom's own variable
 /// `LOOM_MAX_PREEMPTIONS` replaces the number.
 pub fn explore<const N: usize>(
-    algorithm: Algorithm,
+    shape: Shape,
     preemptions: usize,
-    scenario: fn([Process; N]),
+    scenario: impl Fn([Process; N]) + Send + Sync + 'static,
 ) {
     thread_local!(static EXECUTIONS: Cell<u64> = const { Cell::new(0) });
     let mut model = loom::model::Builder::new();
@@ -33,23 +38,32 @@ pub fn explore<const N: usize>(
     model.max_branches = 10_000;
     model.check(move || {
         EXECUTIONS.set(EXECUTIONS.get() + 1);
-        clock::reset();
         sys::after_each_write(|| ());
-        scenario(attach(algorithm));
+        scheduler::run(|| scenario(attach(shape)));
     });
-    println!("{algorithm}: {} executions", EXECUTIONS.take());
+    println!("{shape}: {} executions", EXECUTIONS.take());
 }
 
-fn attach<const N: usize>(algorithm: Algorithm) -> [Process; N] {
-    let shape = Shape::new(algorithm, CONTENDERS, Some(3)).unwrap();
+/// The majorities that the first two members try first share only one register.
+fn permutation(member: usize, m: usize) -> Box<[u8]> {
+    let mut order: Box<[u8]> = (0..m as u8).collect();
+    match member {
+        0 => {}
+        1 => order.reverse(),
+        _ => order.swap(0, m / 2),
+    }
+    order
+}
+
+fn attach<const N: usize>(shape: Shape) -> [Process; N] {
     let layout = Layout { shape, data: Data::NONE };
     let memory = memory(layout, N);
     let table = || Table::new(Mapping(memory.clone()), layout, EPOCH, 8 * memory.len() as u64);
     let life = Life::all_alive(N);
     let data: Rc<UnsafeCell<()>> = Rc::default();
     std::array::from_fn(|index| {
-        let (id, permutation) = (Id::from_index(index), PERMUTATIONS[index]);
-        let member = Member::new(table(), life.clone(), id, permutation.into(), b"");
+        let (id, permutation) = (Id::from_index(index), permutation(index, shape.registers));
+        let member = Member::new(table(), life.clone(), id, permutation, b"");
         Process { member, data: data.clone() }
     })
 }
@@ -69,6 +83,23 @@ fn memory(layout: Layout, members: usize) -> Rc<[Word]> {
     words.into()
 }
 
+/// A job's patience, when nobody that it watches ends.
+struct Watchful;
+
+impl Patience for Watchful {
+    fn left(&mut self, _: &Table) -> Option<Duration> {
+        Some(Duration::MAX)
+    }
+
+    fn watches(&self) -> bool {
+        true
+    }
+
+    fn watch(&mut self, _: Id) -> bool {
+        true
+    }
+}
+
 pub struct Process {
     member: Member,
     /// What the lock protects. Loom fails if a write to it is not ordered with every other access.
@@ -78,30 +109,50 @@ pub struct Process {
 impl Process {
     /// Runs on a thread of its own. Loom ends an execution when every thread has finished.
     pub fn spawn<T>(mut self, work: impl FnOnce(&mut Self) -> T + 'static) {
-        loom::thread::spawn(move || drop(work(&mut self)));
+        scheduler::spawn(move || drop(work(&mut self)));
     }
 
     /// Takes a lock that nobody else wants yet.
     pub fn take(&mut self, mode: Mode) {
-        assert!(matches!(self.attempt(mode), Outcome::Granted(_)));
+        assert!(self.first_attempt(mode) != Outcome::Busy || self.attempt(mode) != Outcome::Busy);
     }
 
-    /// Makes one attempt, and uses the lock if that succeeds.
+    /// Makes a first attempt, and uses the lock if that succeeds.
+    pub fn visit_once(&mut self, mode: Mode) {
+        if self.first_attempt(mode) != Outcome::Busy {
+            self.finish(mode);
+        }
+    }
+
+    /// Makes one attempt from a seat, and uses the lock if that succeeds.
     pub fn visit(&mut self, mode: Mode) {
         if self.attempt(mode) != Outcome::Busy {
             self.finish(mode);
         }
     }
 
-    /// Waits as `Lock` does, and then uses the lock.
-    pub fn take_turn(&mut self, mode: Mode, order: Order) -> Grant {
-        let outcome = match self.arrive(mode, order) {
-            Outcome::Busy => self.wait(mode, order, &mut |_| Duration::MAX),
+    /// Waits as `Lock` does.
+    pub fn wait_for(&mut self, mode: Mode, order: Order) -> Grant {
+        let mut arrivals = Arrivals::new(order);
+        let outcome = match arrivals.arrive(self, mode) {
+            Outcome::Busy => arrivals.wait(self, mode, &mut Deadline::after(Duration::MAX)),
             outcome => outcome,
         };
         let Outcome::Granted(grant) = outcome else { panic!("a wait ended with {outcome:?}") };
+        grant
+    }
+
+    pub fn take_turn(&mut self, mode: Mode, order: Order) -> Grant {
+        let grant = self.wait_for(mode, order);
         self.finish(mode);
         grant
+    }
+
+    /// A job makes no first attempt, and watches instead of polling.
+    pub fn take_turn_as_job(&mut self, mode: Mode) {
+        let outcome = Arrivals::new(Order::Fifo).wait(self, mode, &mut Watchful);
+        assert_ne!(outcome, Outcome::Busy);
+        self.finish(mode);
     }
 
     /// The critical section, and the release. With one slot, its holder may write.

@@ -1,6 +1,7 @@
 //! Proof of life: one atomic for each member's byte, holding the length of the lock on it.
 
 use std::cell::Cell;
+use std::fs::File;
 use std::io;
 use std::rc::Rc;
 use std::sync::atomic::Ordering::{Acquire, Release};
@@ -28,9 +29,17 @@ impl Life {
         Self { bytes: bytes.collect(), ended: Cell::new(false) }
     }
 
-    pub fn lasts(&self) -> bool { !self.ended.get() }
+    pub fn lasts(&self) -> bool {
+        !self.ended.get()
+    }
 
-pub fn leave(&self) { self.ended.set(true); }
+    pub fn leave(&self) {
+        self.ended.set(true);
+    }
+
+    pub fn hand_on(&mut self) -> io::Result<Vec<File>> {
+        unreachable!("the model has no descriptors")
+    }
 
     pub fn probe(&self, id: Id) -> Vital {
         [Vital::Dead, Vital::Alive, Vital::Adopted][self.bytes[id.index()].load(Acquire) as usize]

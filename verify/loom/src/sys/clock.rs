@@ -1,10 +1,13 @@
 //! Clocks that read the same each time that loom replays an execution.
 //!
-//! The monotonic clock moves only when a member sleeps. The wall clock stands still, so the head's
-//! pulse never looks faint, and no follower comes to its rescue.
+//! The monotonic clock moves a little with each reading, and when a sleep times out. The wall clock
+//! stands still, so no waiter is passed over for its silence.
 
 use std::cell::Cell;
 use std::time::{Duration, Instant};
+
+/// Enough to end a timed spin soon, and far less than any sleep.
+const TICK: Duration = Duration::from_micros(5);
 
 thread_local! {
     /// `None` in a thread that runs no model, which gets the real time.
@@ -13,11 +16,15 @@ thread_local! {
 
 pub fn reset() {
     NOW.set(Some(Duration::ZERO));
-    assert_eq!(Instant::now(), Instant::now(), "std does not read the model's clock");
+    assert_eq!(Instant::now().elapsed(), TICK, "std does not read the model's clock");
 }
 
-pub fn advance(time: Duration) {
-    NOW.set(NOW.get().map(|now| now + time));
+pub fn now() -> Duration {
+    NOW.get().expect("an execution")
+}
+
+pub fn advance_to(time: Duration) {
+    NOW.set(Some(now().max(time)));
 }
 
 /// Takes the place of the C library's function when the tests are linked.
@@ -27,6 +34,7 @@ unsafe extern "C" fn clock_gettime(clock: libc::clockid_t, time: *mut libc::time
         // SAFETY: the caller passes room for the result.
         return unsafe { libc::syscall(libc::SYS_clock_gettime, clock, time) } as i32;
     };
+    advance_to(now + TICK);
     let now = if clock == libc::CLOCK_REALTIME { Duration::ZERO } else { now };
     let (tv_sec, tv_nsec) = (now.as_secs() as i64, now.subsec_nanos().into());
     // SAFETY: the caller passes room for the result.

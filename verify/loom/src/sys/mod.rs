@@ -1,13 +1,15 @@
 //! What the library's `sys` offers, in loom's terms. Loom's threads are coroutines on one real
 //! thread, so a `Cell` or an `Rc` may be shared, and orders nothing in the model.
 
-pub mod clock;
+mod clock;
 pub mod futex;
+pub mod scheduler;
 mod word;
 
 use std::io;
 use std::rc::Rc;
 
+pub use loom::sync::atomic::fence;
 pub use word::{Word, after_each_write};
 
 pub struct Mapping(pub Rc<[Word]>);
@@ -17,9 +19,11 @@ impl Mapping {
         &self.0
     }
 
-    pub fn first_page(&self) -> &[Word; 512] { self.0.first_chunk().expect("a page") }
+    pub fn first_page(&self) -> &[Word; 512] {
+        self.0.first_chunk().expect("a page")
+    }
 
-pub fn backed(&self) -> u64 {
+    pub fn backed(&self) -> u64 {
         8 * self.0.len() as u64
     }
 }

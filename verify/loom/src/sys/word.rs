@@ -1,9 +1,9 @@
 //! A shared word, with two repairs to loom's atomics.
 //!
-//! Loom treats `SeqCst` accesses as acquire and release, which is too weak for Algorithm 1. So a
-//! `SeqCst` store is a swap and a fence here, as on x86: the swap puts racing stores in one order.
-//! Other accesses get no fence. Loom's fence orders everything, and would hide a missing `Release`
-//! in Algorithm 2.
+//! Loom treats `SeqCst` accesses as acquire and release, which is too weak for Algorithm 1 and for
+//! a reader's mark. So a `SeqCst` store is a swap and a fence here, as on x86: the swap puts racing
+//! stores in one order. Other accesses get no fence. Loom's fence orders everything, and would hide
+//! a missing `Release` in Algorithm 2.
 //!
 //! Loom reorders a write only with the last access to its word. If the writer has just read the
 //! word itself, others' reads are forgotten. So each thread's reads leave a trace of their own.
@@ -12,7 +12,7 @@ use std::cell::{Cell, RefCell};
 use std::sync::atomic::Ordering::{self, Relaxed, SeqCst};
 
 use loom::sync::atomic::{AtomicU64, fence};
-use loom::thread::{self, Thread, ThreadId};
+use loom::thread::{self, ThreadId};
 
 thread_local! {
     static AFTER_WRITE: RefCell<Box<dyn Fn()>> = RefCell::new(Box::new(|| ()));
@@ -29,7 +29,6 @@ pub struct Word {
     latest: Cell<u64>,
     atomic: Option<AtomicU64>,
     traces: Vec<Trace>,
-    pub(super) sleeper: Cell<Option<Thread>>,
 }
 
 /// An atomic that one reader and all later writers store to, so that loom sees them conflict.
@@ -45,7 +44,6 @@ impl Word {
             latest: Cell::new(value),
             atomic: Some(AtomicU64::new(value)),
             traces: (0..threads).map(trace).collect(),
-            sleeper: Cell::new(None),
         }
     }
 

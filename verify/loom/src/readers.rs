@@ -1,0 +1,52 @@
+//! A reader that joins by its mark alone, against the scan of a writer that has won the registers.
+
+use crate::format::Mode::{Exclusive, Shared};
+use crate::queue::Order::Fifo;
+use crate::world::{Process, RMW, RW, TINY, USUAL, explore};
+
+/// Leaves the lock free, and open to readers.
+fn read_once(process: &mut Process) {
+    process.take(Shared);
+    process.finish(Shared);
+}
+
+#[test]
+fn a_reader_that_joins_and_a_writer_exclude_each_other() {
+    for (shape, preemptions) in [(RMW, 4), (USUAL, 3), (RW, 2)] {
+        explore(shape, preemptions, |[mut a, mut b]| {
+            read_once(&mut b);
+            b.spawn(|b| b.visit_once(Shared));
+            a.visit_once(Exclusive);
+        });
+    }
+}
+
+/// The writer closes the lock to readers and a sharer opens it again, all within the joining.
+#[test]
+fn a_reader_that_joins_late_sees_what_the_writer_wrote() {
+    explore(RMW, 3, |[mut a, mut b]| {
+        read_once(&mut b);
+        b.spawn(|b| b.visit_once(Shared));
+        a.visit_once(Exclusive);
+        a.visit(Shared);
+        a.visit_once(Exclusive);
+    });
+}
+
+#[test]
+fn a_mark_that_is_taken_back_keeps_no_writer_waiting() {
+    explore(TINY, 3, |[mut a, mut b]| {
+        read_once(&mut b);
+        b.spawn(|b| b.visit_once(Shared));
+        a.take_turn(Exclusive, Fifo);
+    });
+}
+
+#[test]
+fn a_reader_and_a_writer_that_turn_each_other_away_both_get_a_turn() {
+    explore(TINY, 2, |[mut a, mut b]| {
+        read_once(&mut b);
+        b.spawn(|b| b.take_turn(Shared, Fifo));
+        a.take_turn(Exclusive, Fifo);
+    });
+}
