@@ -3,8 +3,11 @@
 use std::mem::ManuallyDrop;
 use std::{fmt, thread};
 
+use crate::carried::Carried;
+use crate::error::{ErrorKind, Result};
 use crate::format::Ending;
 use crate::member::Member;
+use crate::origin::Origin;
 
 /// A hold on a [`Lock`](crate::Lock). Dropping it releases the lock.
 ///
@@ -14,6 +17,7 @@ use crate::member::Member;
 #[must_use = "the lock is released at once if the guard is not kept"]
 pub struct Guard<'a> {
     pub(crate) member: &'a mut Member,
+    origin: &'a Origin,
     owner_died: bool,
     /// A hold taken during a panic, by a destructor, is not cut short by that panic.
     was_panicking: bool,
@@ -21,8 +25,8 @@ pub struct Guard<'a> {
 
 impl<'a> Guard<'a> {
     #[inline(always)]
-    pub(crate) fn new(member: &'a mut Member, owner_died: bool) -> Self {
-        Self { member, owner_died, was_panicking: thread::panicking() }
+    pub(crate) fn new(member: &'a mut Member, origin: &'a Origin, owner_died: bool) -> Self {
+        Self { member, origin, owner_died, was_panicking: thread::panicking() }
     }
 
     /// Whether the last exclusive holder never finished, so that what the lock protects may need
@@ -51,7 +55,41 @@ impl<'a> Guard<'a> {
         guard.end(Ending::Unfinished);
     }
 
-    pub(crate) fn end(self, ending: Ending) {
+    /// Makes this a hold that forked children inherit: for a program that checks that it is the only
+    /// instance, and then daemonizes. The handle becomes a new member on its next use.
+    ///
+    /// ```
+    /// # let directory = tempfile::tempdir()?;
+    /// # let path = directory.path().join("lock");
+    /// let mut lock = anonlock::Lock::open(&path)?;
+    /// let carried = anonlock::Guard::carry(lock.lock()?)?;
+    /// assert!(lock.try_lock()?.is_none());
+    /// drop(carried);
+    /// assert!(!lock.lock()?.owner_died());
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// If the guard was itself inherited, or its member attached when the process could no longer
+    /// open the file, as after `setuid`. The hold then ends as if it had not been taken.
+    pub fn carry(guard: Self) -> Result<Carried> {
+        let (place, owner_died, slot) = (guard.origin.place(), guard.owner_died, guard.slot());
+        let handed_on = if guard.member.attached() {
+            let message = "cannot carry a hold of a process that may no longer open the lock file; \
+                open the lock before giving up that right, and do not fork in between";
+            guard.member.hand_on().map_err(|_| message)
+        } else {
+            Err("cannot carry a hold that was inherited through fork; carry it before the fork")
+        };
+        // A hold that was handed on is no longer the member's to end.
+        guard.end(Ending::Untouched);
+        let descriptions =
+            handed_on.map_err(|message| place.error(ErrorKind::InvalidOption, message))?;
+        Ok(Carried { _descriptions: descriptions, owner_died, slot })
+    }
+
+    fn end(self, ending: Ending) {
         ManuallyDrop::new(self).member.release(ending);
     }
 }

@@ -15,6 +15,7 @@
 //!
 //! - [`Lock`] gives exclusive holds, shared holds, and numbered slots.
 //! - [`Mutex`] also keeps a value in the lock file.
+//! - [`Pool`] shares either among threads and async tasks.
 //! - [`Options`] chooses the algorithm, the file's mode, and the order of turns.
 //! - [`inspect()`] shows who holds a lock and who waits.
 //!
@@ -44,6 +45,7 @@ mod wait;
 
 // What users call.
 mod attach;
+mod carried;
 mod error;
 mod guard;
 mod inspect;
@@ -54,11 +56,14 @@ mod lock;
 mod mutex;
 mod mutex_guard;
 mod options;
+mod origin;
+mod pool;
 #[cfg(feature = "cli")]
 mod remains;
 mod value;
 
 pub use bytemuck;
+pub use carried::Carried;
 pub use error::{Error, ErrorKind, Result};
 pub use file::names;
 pub use format::Algorithm;
@@ -68,5 +73,6 @@ pub use lock::Lock;
 pub use mutex::Mutex;
 pub use mutex_guard::{MutexGuard, MutexReadGuard};
 pub use options::Options;
+pub use pool::{Handle, Pool, PoolGuard, PoolReadGuard};
 pub use queue::Order;
 pub use value::Value;

@@ -2,22 +2,16 @@
 
 use std::fmt;
 use std::path::Path;
-use std::sync::Arc;
 use std::time::Duration;
 
-use crate::attach::attach;
 use crate::error::{Error, ErrorKind, Result};
-use crate::file::{LockFile, Place, Request};
-use crate::format::layout::MAX_MEMBERS;
+use crate::file::Place;
 use crate::format::{Ending, Mode};
 use crate::guard::Guard;
 use crate::member::{Grant, Member, Outcome};
 use crate::options::Options;
-use crate::queue::Order;
+use crate::origin::Origin;
 use crate::wait::{Arrivals, Deadline};
-
-/// How long to wait for another process that is setting the file up.
-const SET_UP: Duration = Duration::from_secs(10);
 
 /// A handle on a lock between processes.
 ///
@@ -37,13 +31,14 @@ const SET_UP: Duration = Duration::from_secs(10);
 /// # Fairness
 ///
 /// By default a running process may take the lock ahead of those that sleep, until the first of
-/// them has been passed over for about a millisecond. [`Order::Fifo`] gives strict turns, at the
-/// price of a context switch for each contended acquisition.
+/// them has been passed over for about a millisecond. [`Order::Fifo`](crate::Order::Fifo) gives
+/// strict turns, at the price of a context switch for each contended acquisition.
 ///
 /// # Threads and `fork`
 ///
 /// A handle is one member of the lock, and has one hold at a time. Give each thread its own, from
-/// [`try_clone`](Self::try_clone). Two handles in one thread exclude each other like any others.
+/// [`try_clone`](Self::try_clone), or share a [`Pool`](crate::Pool). Two handles in one thread exclude
+/// each other like any others.
 ///
 /// In a forked child, a handle becomes a new member on first use. A guard that the child inherited
 /// releases nothing, and the child does not keep a dead parent's lock alive. A handle keeps the
@@ -55,9 +50,8 @@ const SET_UP: Duration = Duration::from_secs(10);
 /// [`ErrorKind::InUse`], and attaches anew on its next use. So does one whose file was emptied:
 /// see [`Options::catch_sigbus`].
 pub struct Lock {
-    member: Member,
-    file: Arc<LockFile>,
-    request: Request,
+    pub(crate) member: Member,
+    pub(crate) origin: Origin,
     arrivals: Arrivals,
 }
 
@@ -75,13 +69,7 @@ impl Lock {
 
     /// A new member of the same lock, with its own permutation: for another thread.
     pub fn try_clone(&self) -> Result<Self> {
-        let (file, member) = self.attach_anew()?;
-        Ok(Self {
-            member,
-            file,
-            request: self.request.clone(),
-            arrivals: Arrivals::new(self.arrivals.order()),
-        })
+        self.origin.attach().map(Self::new)
     }
 
     /// Waits until this handle is the only holder.
@@ -150,7 +138,7 @@ impl Lock {
     /// # Ok::<(), std::io::Error>(())
     /// ```
     pub fn lock_slot(&mut self, slots: usize) -> Result<Guard<'_>> {
-        self.wait_for(self.slot_mode(slots)?)
+        self.wait_for(self.origin.slot_mode(slots)?)
     }
 
     /// The [`try_lock`](Self::try_lock) of [`lock_slot`](Self::lock_slot).
@@ -164,12 +152,12 @@ impl Lock {
         slots: usize,
         timeout: Duration,
     ) -> Result<Option<Guard<'_>>> {
-        self.try_for(self.slot_mode(slots)?, timeout)
+        self.try_for(self.origin.slot_mode(slots)?, timeout)
     }
 
     /// The lock file.
     pub fn path(&self) -> &Path {
-        &self.file.place.path
+        &self.origin.place().path
     }
 
     /// How many of this member's attempts have met another's id in the registers.
@@ -177,99 +165,144 @@ impl Lock {
         self.member.collisions()
     }
 
-    pub(crate) fn attach(place: &Place, request: Request, order: Order) -> Result<Self> {
-        let (file, member) = attach(&|| request.open_file(place), &request, SET_UP)?;
-        Ok(Self { member, file, request, arrivals: Arrivals::new(order) })
+    pub(crate) fn new((origin, member): (Origin, Member)) -> Self {
+        Self { member, arrivals: Arrivals::new(origin.order), origin }
     }
 
-    fn slot_mode(&self, slots: usize) -> Result<Mode> {
-        if (1..=MAX_MEMBERS).contains(&slots) {
-            return Ok(Mode::Slot(slots as u16));
+    /// An exclusive hold in which the condition is true.
+    pub(crate) fn hold_when(
+        &mut self,
+        mut condition: impl FnMut(&Member) -> bool,
+        timeout: Duration,
+    ) -> Result<Option<Guard<'_>>> {
+        let deadline = Deadline::after(timeout);
+        while let Some(owner_died) = self.acquire(Mode::Exclusive, deadline.remaining())? {
+            let look = Look(&mut self.member);
+            if condition(look.0) {
+                std::mem::forget(look);
+                return Ok(Some(self.guard(owner_died)));
+            }
+            let left = deadline.remaining();
+            if left.is_zero() {
+                break;
+            }
+            let interest = look.0.queue().ask_for_change();
+            drop(look);
+            self.member.queue().await_change(interest, left);
         }
-        let message = format!("the number of slots must be from 1 to {MAX_MEMBERS}, not {slots}");
-        Err(self.file.place.error(ErrorKind::InvalidOption, message))
+        Ok(None)
     }
 
     #[inline(always)]
     fn wait_for(&mut self, mode: Mode) -> Result<Guard<'_>> {
         let owner_died = match self.arrive(mode) {
             Outcome::Granted(grant) => grant.owner_died,
-            _ => {
-                self.contend(mode, Duration::MAX)?.expect("a wait without end has ended").owner_died
-            }
+            _ => endless(self.contend(mode, Duration::MAX)?).owner_died,
         };
         Ok(self.guard(owner_died))
     }
 
     #[inline(always)]
     fn try_for(&mut self, mode: Mode, timeout: Duration) -> Result<Option<Guard<'_>>> {
-        let owner_died = match self.arrive(mode) {
+        Ok(self.acquire(mode, timeout)?.map(|owner_died| self.guard(owner_died)))
+    }
+
+    /// If it obtains the lock: whether the last owner died.
+    #[inline(always)]
+    fn acquire(&mut self, mode: Mode, timeout: Duration) -> Result<Option<bool>> {
+        Ok(match self.arrive(mode) {
             Outcome::Granted(grant) => Some(grant.owner_died),
             _ => self.contend(mode, timeout)?.map(|grant| grant.owner_died),
-        };
-        Ok(owner_died.map(|owner_died| self.guard(owner_died)))
+        })
     }
 
     /// The fast path. Whatever is unusual is left to [`Lock::contend`].
     #[inline(always)]
-    fn arrive(&mut self, mode: Mode) -> Outcome {
+    pub(crate) fn arrive(&mut self, mode: Mode) -> Outcome {
         if self.member.holds() || !self.member.attached() {
             return Outcome::Busy;
         }
         self.arrivals.arrive(&mut self.member, mode)
     }
 
+    /// A later attempt, for a handle that holds nothing. It never sleeps.
+    pub(crate) fn attempt(&mut self, mode: Mode) -> Outcome {
+        if !self.member.attached() {
+            return Outcome::Busy;
+        }
+        self.arrivals.attempt(&mut self.member, mode)
+    }
+
     #[inline(always)]
     fn guard(&mut self, owner_died: bool) -> Guard<'_> {
-        Guard::new(&mut self.member, owner_died)
+        Guard::new(&mut self.member, &self.origin, owner_died)
     }
 
     #[cold]
     fn contend(&mut self, mode: Mode, timeout: Duration) -> Result<Option<Grant>> {
+        self.contend_by(|arrivals, member| {
+            if timeout.is_zero() {
+                arrivals.try_now(member, mode)
+            } else {
+                arrivals.wait(member, mode, &mut Deadline::after(timeout))
+            }
+        })
+    }
+
+    /// Gives `wait` a member that is attached and holds nothing.
+    pub(crate) fn contend_by(
+        &mut self,
+        wait: impl FnOnce(&mut Arrivals, &mut Member) -> Outcome,
+    ) -> Result<Option<Grant>> {
         if !self.member.attached() {
-            (self.file, self.member) = self.attach_anew()?;
+            (self.origin, self.member) = self.origin.attach()?;
         }
-        let member = &mut self.member;
         // A guard that was forgotten never finished.
-        member.release(Ending::Unfinished);
-        if !member.attached() {
+        self.member.release(Ending::Unfinished);
+        if !self.member.attached() {
             return Err(self.detach());
         }
-        let outcome = if timeout.is_zero() {
-            self.arrivals.try_now(member, mode)
-        } else {
-            self.arrivals.wait(member, mode, &mut Deadline::after(timeout))
-        };
-        match outcome {
+        match wait(&mut self.arrivals, &mut self.member) {
             Outcome::Granted(grant) => Ok(Some(grant)),
             Outcome::Busy => Ok(None),
             Outcome::Lost => Err(self.detach()),
         }
     }
 
-    fn attach_anew(&self) -> Result<(Arc<LockFile>, Member)> {
-        attach(&|| self.request.reuse_file(&self.file), &self.request, SET_UP)
-    }
-
     /// Nobody can set the file up again until all its members have let go.
     fn detach(&mut self) -> Error {
         self.member.leave();
-        self.file.out_of_space(self.member.table(), false).unwrap_or_else(|| {
-        let message = "the lock file was truncated or overwritten while in use; try again, to attach anew";
-        self.file.place.error(ErrorKind::InUse, message)
-    })
+        let message =
+            "the lock file was truncated or overwritten while in use; try again, to attach anew";
+        let out_of_space = self.origin.file.out_of_space(self.member.table(), false);
+        out_of_space.unwrap_or_else(|| self.origin.place().error(ErrorKind::InUse, message))
     }
+}
+
+/// A hold in which a condition is read. Even if that panics, it has changed nothing.
+struct Look<'a>(&'a mut Member);
+
+impl Drop for Look<'_> {
+    fn drop(&mut self) {
+        self.0.release(Ending::Untouched);
+    }
+}
+
+/// What a wait with a timeout of [`Duration::MAX`] has obtained.
+#[inline(always)]
+pub fn endless<T>(obtained: Option<T>) -> T {
+    obtained.expect("a wait without end has ended")
 }
 
 impl Options {
     /// Like [`Lock::open`].
     pub fn open(&self, path: impl AsRef<Path>) -> Result<Lock> {
-        Lock::attach(&Place::file(path.as_ref()), self.request(), self.order)
+        Origin::open(&Place::file(path.as_ref()), self.request(), self.order).map(Lock::new)
     }
 
     /// Like [`Lock::named`].
     pub fn named(&self, name: &str) -> Result<Lock> {
-        Lock::attach(&Place::named(name)?, self.request(), self.order)
+        Origin::open(&Place::named(name)?, self.request(), self.order).map(Lock::new)
     }
 }
 

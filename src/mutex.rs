@@ -10,10 +10,11 @@ use bytemuck::Pod;
 use crate::error::{ErrorKind, Result};
 use crate::file::Place;
 use crate::format::layout::Data;
-use crate::lock::Lock;
+use crate::lock::{Lock, endless};
 use crate::mutex_guard::{MutexGuard, MutexReadGuard};
 use crate::options::Options;
-use crate::value::Value;
+use crate::origin::Origin;
+use crate::value::{Value, on_value};
 
 /// A [`Lock`] with a value that processes share. The value lives in the lock file, and starts as
 /// zeros. No recovery ever changes it.
@@ -127,6 +128,36 @@ impl<T: Value + ?Sized> Mutex<T> {
         Ok(self.lock.try_lock_shared_for(timeout)?.map(MutexReadGuard::new))
     }
 
+    /// Waits until the condition is true, and returns with the lock held ever since it was found so.
+    ///
+    /// The condition runs under the lock: at once, after other exclusive holds have ended, and
+    /// about every 100 ms in case a writer died. Nobody has to notify. It also sees a value that a
+    /// dead holder left half updated. While it is false, `owner_died` stays as it is.
+    ///
+    /// ```
+    /// # let directory = tempfile::tempdir()?;
+    /// # let path = directory.path().join("jobs");
+    /// let mut jobs = anonlock::Mutex::<u32>::open(&path)?;
+    /// let mut producer = jobs.try_clone()?;
+    /// std::thread::spawn(move || *producer.lock().unwrap() += 1);
+    ///
+    /// *jobs.lock_when(|&jobs| jobs > 0)? -= 1;
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
+    pub fn lock_when(&mut self, condition: impl FnMut(&T) -> bool) -> Result<MutexGuard<'_, T>> {
+        self.try_lock_when_for(condition, Duration::MAX).map(endless)
+    }
+
+    /// Like [`lock_when`](Self::lock_when), but after `timeout` it takes a last look, as a try, and
+    /// then gives up.
+    pub fn try_lock_when_for(
+        &mut self,
+        condition: impl FnMut(&T) -> bool,
+        timeout: Duration,
+    ) -> Result<Option<MutexGuard<'_, T>>> {
+        Ok(self.lock.hold_when(on_value(condition), timeout)?.map(MutexGuard::new))
+    }
+
     /// The lock file.
     pub fn path(&self) -> &Path {
         self.lock.path()
@@ -140,7 +171,10 @@ impl<T: Value + ?Sized> Mutex<T> {
         }
         let mut request = options.request();
         request.data = Some(Data { size, align: align.max(asked) });
-        Ok(Self { lock: Lock::attach(place, request, options.order)?, value: PhantomData })
+        Ok(Self {
+            lock: Lock::new(Origin::open(place, request, options.order)?),
+            value: PhantomData,
+        })
     }
 }
 

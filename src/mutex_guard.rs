@@ -4,6 +4,8 @@ use std::fmt;
 use std::marker::PhantomData;
 use std::ops::{Deref, DerefMut};
 
+use crate::carried::Carried;
+use crate::error::Result;
 use crate::guard::Guard;
 use crate::value::{Value, address};
 
@@ -35,6 +37,12 @@ impl<'a, T: Value + ?Sized> MutexGuard<'a, T> {
     /// Like [`Guard::abandon`]. The value stays as it is.
     pub fn abandon(guard: Self) {
         Guard::abandon(guard.guard);
+    }
+
+    /// Like [`Guard::carry`]. The value is out of reach from then on, since several processes may
+    /// have the hold.
+    pub fn carry(guard: Self) -> Result<Carried> {
+        Guard::carry(guard.guard)
     }
 }
 

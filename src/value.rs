@@ -40,3 +40,11 @@ pub fn address<T: Value + ?Sized>(member: &Member) -> *mut T {
     let bytes = member.table().layout.data_bytes();
     T::from_bytes(member.table().mapping.address(bytes.start), bytes.end - bytes.start)
 }
+
+/// Makes a condition on the value into one on the member of a `Mutex<T>` that holds it.
+pub fn on_value<T: Value + ?Sized>(
+    mut condition: impl FnMut(&T) -> bool,
+) -> impl FnMut(&Member) -> bool {
+    // SAFETY: the member has the mapping, any bytes are a `T`, and its hold excludes writers.
+    move |holder| condition(unsafe { &*address(holder) })
+}

@@ -7,9 +7,9 @@ use std::path::{Path, PathBuf};
 use petgraph::algo::tarjan_scc;
 use petgraph::graph::DiGraph;
 
-/// The folders of `src/`, from the top.
-const LAYERS: [&str; 8] =
-    ["wait", "member", "file", "contest", "queue", "format", "algorithm", "sys"];
+/// The folders of `src/`, from the top. The pool is built on the files of `src/` itself.
+const LAYERS: [&str; 10] =
+    ["pool", "", "wait", "member", "file", "contest", "queue", "format", "algorithm", "sys"];
 
 fn root(directory: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join(directory)
@@ -61,7 +61,7 @@ fn a_folder_imports_only_those_below_it() {
     let root = root("src");
     let depth = |file: &Path| {
         let folder = file.strip_prefix(&root).unwrap().parent().unwrap().to_str().unwrap();
-        (!folder.is_empty())
+        (!file.ends_with("lib.rs"))
             .then(|| LAYERS.iter().position(|&layer| layer == folder).expect(folder))
     };
     for file in sources(&root) {

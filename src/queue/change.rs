@@ -12,12 +12,12 @@ use crate::format::layout::WANTED;
 use crate::sys::futex;
 
 /// A holder that dies wakes nobody, and nor does a build that does not know the mark.
-const LONGEST_SLEEP: Duration = Duration::from_millis(100);
+pub const LONGEST_SLEEP: Duration = Duration::from_millis(100);
 /// About as long as a sleep and a wake would take.
 const SPIN: Duration = Duration::from_micros(4);
 
 /// The mark that a sleeper has set, or found.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Interest(u64);
 
 impl Queue<'_> {
@@ -29,14 +29,15 @@ impl Queue<'_> {
         Interest(found.map_or_else(|wanted| wanted & !HEAD_ASKS, |_| mark))
     }
 
-    /// Returns after a change, after `timeout`, or when it is time to look anyway.
-    pub fn await_change(self, interest: Interest, timeout: Duration) {
+    /// Returns true after a change, and false after `timeout` or when it is time to look anyway.
+    pub fn await_change(self, interest: Interest, timeout: Duration) -> bool {
         let (start, word) = (Instant::now(), self.table.word(WANTED));
         loop {
             let (wanted, waited) = (word.load(Relaxed), start.elapsed());
             let left = timeout.min(LONGEST_SLEEP).saturating_sub(waited);
-            if wanted & !HEAD_ASKS != interest.0 || left.is_zero() {
-                return;
+            let changed = wanted & !HEAD_ASKS != interest.0;
+            if changed || left.is_zero() {
+                return changed;
             } else if waited < SPIN {
                 std::hint::spin_loop();
             } else {

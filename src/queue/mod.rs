@@ -4,5 +4,6 @@ mod change;
 mod line;
 mod order;
 
+pub use change::{Interest, LONGEST_SLEEP};
 pub use line::{CLOSED, QUEUED, Queue, Waiter};
 pub use order::Order;

@@ -25,10 +25,6 @@ impl Arrivals {
         Self { order, streak: Streak::default() }
     }
 
-    pub fn order(&self) -> Order {
-        self.order
-    }
-
     /// The fast path: the first attempt, unless it is somebody else's turn.
     #[inline(always)]
     pub fn arrive(&mut self, member: &mut Member, mode: Mode) -> Outcome {

@@ -9,6 +9,11 @@ pub trait Patience {
     /// with `None` it ends at once.
     fn left(&mut self, table: &Table) -> Option<Duration>;
 
+    /// Asked before each look at the lock. If so, the wait ends without another attempt.
+    fn recalled(&self) -> bool {
+        false
+    }
+
     /// Whether to offer it members to [`watch`](Self::watch).
     fn watches(&self) -> bool {
         false
@@ -27,6 +32,10 @@ pub struct Deadline(Option<Instant>);
 impl Deadline {
     pub fn after(timeout: Duration) -> Self {
         Self(if timeout == Duration::MAX { None } else { Instant::now().checked_add(timeout) })
+    }
+
+    pub fn end(self) -> Option<Instant> {
+        self.0
     }
 
     pub fn remaining(self) -> Duration {

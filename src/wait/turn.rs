@@ -71,6 +71,9 @@ impl Turn<'_> {
         while self.member.table().whole() {
             let queue = self.member.queue();
             let (rung, bell) = queue.answer();
+            if patience.recalled() {
+                return Outcome::Busy;
+            }
             queue.attend(self.place);
             let rest = match queue.ahead_of(self.place).count() {
                 0 => match self.lead(rung) {

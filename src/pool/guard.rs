@@ -1,0 +1,126 @@
+//! Holds that own their member, and so can go to any thread.
+
+use std::marker::PhantomData;
+use std::ops::{Deref, DerefMut};
+use std::{fmt, thread};
+
+use super::stock::Hold;
+use crate::format::Ending;
+use crate::lock::Lock;
+use crate::mutex::Mutex;
+use crate::value::{Value, address};
+
+/// A hold from a [`Pool`](crate::Pool). It borrows nothing, so it can cross an `.await`, go to
+/// another thread and outlive the pool. That of a `Pool<Mutex<T>>` dereferences to the value.
+///
+/// It ends like a [`Guard`](crate::Guard), except that one that is forgotten lasts as long as the
+/// process. In a forked child it panics as a [`MutexGuard`](crate::MutexGuard) does.
+#[must_use = "the lock is released at once if the guard is not kept"]
+pub struct PoolGuard<H> {
+    hold: Hold,
+    /// Whether a panic that drops it leaves work unfinished.
+    minds_panics: bool,
+    handle: PhantomData<fn(H) -> H>,
+}
+
+impl<H> PoolGuard<H> {
+    /// `hold` is of a pool of `H`. If that is a `Mutex`, it is exclusive.
+    #[inline(always)]
+    pub(super) fn new(mut hold: Hold) -> Self {
+        hold.end_as(Ending::Finished);
+        Self { hold, minds_panics: !thread::panicking(), handle: PhantomData }
+    }
+
+    /// Like [`Guard::owner_died`](crate::Guard::owner_died).
+    pub fn owner_died(&self) -> bool {
+        self.hold.lease().owner_died
+    }
+
+    /// Like [`Guard::abandon`](crate::Guard::abandon).
+    pub fn abandon(mut guard: Self) {
+        guard.hold.end_as(Ending::Unfinished);
+    }
+}
+
+impl PoolGuard<Lock> {
+    /// Like [`Guard::slot`](crate::Guard::slot).
+    pub fn slot(&self) -> Option<usize> {
+        self.hold.lease().member().slot().map(usize::from)
+    }
+}
+
+impl<H> Drop for PoolGuard<H> {
+    #[inline(always)]
+    fn drop(&mut self) {
+        if thread::panicking() && self.minds_panics {
+            self.hold.end_as(Ending::Unfinished);
+        }
+    }
+}
+
+impl<T: Value + ?Sized> Deref for PoolGuard<Mutex<T>> {
+    type Target = T;
+
+    #[inline]
+    fn deref(&self) -> &T {
+        // SAFETY: the guard owns the mapping, any bytes are a `T`, and the hold is exclusive.
+        unsafe { &*address(self.hold.lease().member()) }
+    }
+}
+
+impl<T: Value + ?Sized> DerefMut for PoolGuard<Mutex<T>> {
+    #[inline]
+    fn deref_mut(&mut self) -> &mut T {
+        // SAFETY: as in `deref`, and the guard is borrowed mutably.
+        unsafe { &mut *address(self.hold.lease().member()) }
+    }
+}
+
+impl fmt::Debug for PoolGuard<Lock> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut fields = f.debug_struct("PoolGuard");
+        fields.field("owner_died", &self.owner_died()).field("slot", &self.slot()).finish()
+    }
+}
+
+impl<T: Value + fmt::Debug + ?Sized> fmt::Debug for PoolGuard<Mutex<T>> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Debug::fmt(&**self, f)
+    }
+}
+
+/// A shared hold from a `Pool<Mutex<T>>`: a [`PoolGuard`] through which the value can only be read.
+#[must_use = "the lock is released at once if the guard is not kept"]
+pub struct PoolReadGuard<T: ?Sized> {
+    hold: Hold,
+    value: PhantomData<fn(&T) -> &T>,
+}
+
+impl<T: ?Sized> PoolReadGuard<T> {
+    /// `hold` is of a pool of `Mutex<T>`.
+    #[inline(always)]
+    pub(super) fn new(hold: Hold) -> Self {
+        Self { hold, value: PhantomData }
+    }
+
+    /// Like [`MutexReadGuard::owner_died`](crate::MutexReadGuard::owner_died).
+    pub fn owner_died(&self) -> bool {
+        self.hold.lease().owner_died
+    }
+}
+
+impl<T: Value + ?Sized> Deref for PoolReadGuard<T> {
+    type Target = T;
+
+    #[inline]
+    fn deref(&self) -> &T {
+        // SAFETY: the guard keeps the mapping, any bytes are a `T`, and the hold excludes writers.
+        unsafe { &*address(self.hold.lease().member()) }
+    }
+}
+
+impl<T: Value + fmt::Debug + ?Sized> fmt::Debug for PoolReadGuard<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Debug::fmt(&**self, f)
+    }
+}

@@ -1,0 +1,210 @@
+//! The members that a pool has in one process, and the holds that are taken with them.
+
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Mutex, Weak};
+
+use super::mailbox::locked;
+use crate::error::Result;
+use crate::format::{Ending, Mode};
+use crate::lock::Lock;
+use crate::member::{Member, Outcome};
+use crate::origin::Origin;
+use crate::queue::{CLOSED, Order, QUEUED};
+use crate::sys::Spare;
+use crate::wait::Arrivals;
+
+/// How many idle members are kept beside the spare. Each has two descriptors.
+const KEPT: usize = 16;
+/// With more members than this, readers share one.
+const CROWD: usize = 8;
+
+pub struct Stock {
+    pub origin: Origin,
+    /// The idle member of the fast path.
+    spare: Spare<Item>,
+    /// The other idle members, or `None` once the pool is gone.
+    #[expect(clippy::vec_box, reason = "the spare takes them as boxes")]
+    idle: Mutex<Option<Vec<Box<Item>>>>,
+    members: AtomicUsize,
+    /// The hold that readers share.
+    reading: Mutex<Weak<Lease>>,
+}
+
+/// A member. It keeps the stock alive, so that a guard needs no count of its own. That makes a
+/// cycle while it is idle, which [`Stock::close`] breaks.
+struct Item {
+    lock: Lock,
+    stock: Arc<Stock>,
+}
+
+/// A member on loan, with its hold if it has one. Both go back when it is dropped.
+pub struct Lease {
+    /// `None` only while it is dropped.
+    item: Option<Box<Item>>,
+    ending: Ending,
+    pub owner_died: bool,
+}
+
+pub enum Hold {
+    Own(Lease),
+    /// A shared hold, which lasts until the last of its readers has left.
+    Joint(Arc<Lease>),
+}
+
+impl Stock {
+    pub fn new(origin: Origin) -> Arc<Self> {
+        let (idle, reading) = (Mutex::new(Some(Vec::new())), Mutex::default());
+        Arc::new(Self { origin, spare: Spare::new(), idle, members: 0.into(), reading })
+    }
+
+    pub fn add(self: &Arc<Self>, lock: Lock) -> Lease {
+        self.members.fetch_add(1, Relaxed);
+        Lease::of(Box::new(Item { lock, stock: Arc::clone(self) }))
+    }
+
+    /// The fast path: a handle's own, with the spare member.
+    #[inline(always)]
+    pub fn arrive(&self, mode: Mode) -> Option<Hold> {
+        if self.shares(mode) {
+            return None;
+        }
+        let mut lease = Lease::of(self.spare.take()?);
+        let Outcome::Granted(grant) = lease.lock().arrive(mode) else { return None };
+        lease.owner_died = grant.owner_died;
+        Some(Hold::Own(lease))
+    }
+
+    /// One attempt with an idle member, if there is one. It never sleeps.
+    pub fn attempt(&self, mode: Mode) -> Option<Hold> {
+        self.join_readers(mode).or_else(|| {
+            let mut lease = self.take_idle()?;
+            let Outcome::Granted(grant) = lease.lock().attempt(mode) else { return None };
+            Some(self.granted(lease, mode, grant.owner_died))
+        })
+    }
+
+    /// Lets `wait` contend with a member, which may have to be attached first.
+    pub fn contend(
+        self: &Arc<Self>,
+        mode: Mode,
+        wait: impl FnOnce(&mut Arrivals, &mut Member) -> Outcome,
+    ) -> Result<Option<Hold>> {
+        if let Some(hold) = self.join_readers(mode) {
+            return Ok(Some(hold));
+        }
+        let mut lease = self.take()?;
+        let grant = lease.lock().contend_by(wait).inspect_err(|_| self.dismiss_idle())?;
+        Ok(grant.map(|grant| self.granted(lease, mode, grant.owner_died)))
+    }
+
+    pub fn take(self: &Arc<Self>) -> Result<Lease> {
+        self.take_idle().map_or_else(|| Ok(self.add(Lock::new(self.origin.attach()?))), Ok)
+    }
+
+    /// From now on, members that come back are dropped.
+    pub fn close(&self) {
+        self.spare.close();
+        let _idle = locked(&self.idle).take();
+    }
+
+    fn take_idle(&self) -> Option<Lease> {
+        self.spare.take().or_else(|| locked(&self.idle).as_mut()?.pop()).map(Lease::of)
+    }
+
+    /// A file that was overwritten cannot be set up again until all its members have let go.
+    fn dismiss_idle(&self) {
+        let _idle = (self.spare.take(), locked(&self.idle).as_mut().map(std::mem::take));
+    }
+
+    #[cold]
+    fn keep(item: Box<Item>) {
+        let stock = Arc::clone(&item.stock);
+        if let Some(idle) = locked(&stock.idle).as_mut().filter(|idle| idle.len() < KEPT) {
+            idle.push(item);
+        }
+    }
+
+    #[inline(always)]
+    fn shares(&self, mode: Mode) -> bool {
+        mode == Mode::Shared && self.members.load(Relaxed) > CROWD
+    }
+
+    /// The joint hold, if there is one and a new reader would overtake nobody whom it must not.
+    fn join_readers(&self, mode: Mode) -> Option<Hold> {
+        let reading = self.shares(mode).then(|| locked(&self.reading).upgrade())??;
+        let (table, queue) = (reading.member().table(), reading.member().queue());
+        let admitted = table.whole()
+            && (!queue.shows(QUEUED | CLOSED)
+                || self.origin.order == Order::Barge && queue.waiters().all(|it| it.mode == mode));
+        admitted.then(|| Hold::Joint(reading))
+    }
+
+    fn granted(&self, mut lease: Lease, mode: Mode, owner_died: bool) -> Hold {
+        lease.owner_died = owner_died;
+        if !self.shares(mode) {
+            return Hold::Own(lease);
+        }
+        let mut reading = locked(&self.reading);
+        let earlier = reading.upgrade().filter(|earlier| earlier.member().table().whole());
+        let joint = earlier.unwrap_or_else(|| Arc::new(lease));
+        *reading = Arc::downgrade(&joint);
+        Hold::Joint(joint)
+    }
+}
+
+impl Drop for Item {
+    fn drop(&mut self) {
+        self.stock.members.fetch_sub(1, Relaxed);
+    }
+}
+
+impl Lease {
+    /// Until a guard says otherwise, the hold ends as if it had never been.
+    #[inline(always)]
+    fn of(item: Box<Item>) -> Self {
+        Self { item: Some(item), ending: Ending::Untouched, owner_died: false }
+    }
+
+    #[inline(always)]
+    pub fn member(&self) -> &Member {
+        &self.item.as_ref().expect("a lease has a member").lock.member
+    }
+
+    #[inline(always)]
+    pub fn lock(&mut self) -> &mut Lock {
+        &mut self.item.as_mut().expect("a lease has a member").lock
+    }
+}
+
+impl Drop for Lease {
+    #[inline(always)]
+    fn drop(&mut self) {
+        let Some(mut item) = self.item.take() else { return };
+        item.lock.member.release(self.ending);
+        // In a forked child it is not attached, and the stock is the parent's.
+        if item.lock.member.attached()
+            && let Err(item) = Spare::put(item, |item| &item.stock.spare)
+        {
+            Stock::keep(item);
+        }
+    }
+}
+
+impl Hold {
+    /// How a shared hold ends makes no difference.
+    #[inline(always)]
+    pub fn end_as(&mut self, ending: Ending) {
+        if let Self::Own(lease) = self {
+            lease.ending = ending;
+        }
+    }
+
+    #[inline(always)]
+    pub fn lease(&self) -> &Lease {
+        match self {
+            Self::Own(lease) => lease,
+            Self::Joint(lease) => lease,
+        }
+    }
+}

@@ -1,0 +1,52 @@
+//! A value of which each forked child makes its own.
+//!
+//! At the fork, another thread may have been half-way through changing the parent's, with a mutex
+//! locked. So the child neither uses nor drops it.
+
+use std::sync::atomic::AtomicPtr;
+use std::sync::atomic::Ordering::{AcqRel, Acquire};
+
+use super::fork;
+
+pub struct PerProcess<T: Send + Sync>(AtomicPtr<(u64, T)>);
+
+impl<T: Send + Sync> PerProcess<T> {
+    pub fn new(value: T) -> Self {
+        Self(AtomicPtr::new(Box::into_raw(Box::new((fork::generation(), value)))))
+    }
+
+    #[inline(always)]
+    pub fn get(&self, make: impl FnOnce() -> T) -> &T {
+        let current = self.0.load(Acquire);
+        // SAFETY: it came from a box, and none that was stored is freed while we are borrowed.
+        let (generation, value) = unsafe { &*current };
+        if *generation == fork::generation() { value } else { self.replace(current, make) }
+    }
+
+    #[cold]
+    fn replace(&self, inherited: *mut (u64, T), make: impl FnOnce() -> T) -> &T {
+        let ours = Box::into_raw(Box::new((fork::generation(), make())));
+        // SAFETY: as in `get`. If another thread came first, nobody has seen our box.
+        unsafe {
+            match self.0.compare_exchange(inherited, ours, AcqRel, Acquire) {
+                Ok(_) => &(*ours).1,
+                Err(theirs) => {
+                    drop(Box::from_raw(ours));
+                    &(*theirs).1
+                }
+            }
+        }
+    }
+}
+
+impl<T: Send + Sync> Drop for PerProcess<T> {
+    fn drop(&mut self) {
+        let current = *self.0.get_mut();
+        // SAFETY: it came from a box, and nothing borrows us any more.
+        unsafe {
+            if (*current).0 == fork::generation() {
+                drop(Box::from_raw(current));
+            }
+        }
+    }
+}
