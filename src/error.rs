@@ -18,6 +18,7 @@ pub struct Error(Box<Details>);
 struct Details {
     path: PathBuf,
     kind: ErrorKind,
+    errno: i32,
     message: String,
     source: Option<io::Error>,
 }
@@ -50,9 +51,18 @@ pub enum ErrorKind {
 impl Error {
     #[cold]
     pub(crate) fn new(path: &Path, kind: ErrorKind, message: impl Into<String>) -> Self {
+        let errno = match kind {
+            ErrorKind::InvalidOption | ErrorKind::NotALock | ErrorKind::Mismatch => libc::EINVAL,
+            ErrorKind::NewerFormat | ErrorKind::UnsupportedFileSystem => libc::ENOTSUP,
+            ErrorKind::Damaged => libc::EBADMSG,
+            ErrorKind::InUse => libc::EAGAIN,
+            ErrorKind::Full => libc::ENOLCK,
+            ErrorKind::Io => libc::EIO,
+        };
         Self(Box::new(Details {
             path: path.to_owned(),
             kind,
+            errno,
             message: message.into(),
             source: None,
         }))
@@ -64,8 +74,17 @@ impl Error {
         let cause = source.raw_os_error().and_then(cause_and_remedy);
         let cause = cause.map_or_else(|| source.to_string(), str::to_owned);
         let mut error = Self::new(path, ErrorKind::Io, format!("cannot {action}: {cause}"));
+        // The standard library itself refuses a path with a NUL in it.
+        let invalid = (source.kind() == io::ErrorKind::InvalidInput).then_some(libc::EINVAL);
+        let errno = source.raw_os_error().or(invalid);
         error.0.source = Some(source);
-        error
+        error.with_errno(errno)
+    }
+
+    /// For a cause that has a nearer number than its kind's.
+    pub(crate) fn with_errno(mut self, errno: Option<i32>) -> Self {
+        self.0.errno = errno.unwrap_or(self.0.errno);
+        self
     }
 
     /// The cause.
@@ -75,18 +94,7 @@ impl Error {
 
     /// The nearest `errno` value: for [`ErrorKind::Io`], the system's own.
     pub fn errno(&self) -> i32 {
-        match self.kind() {
-            ErrorKind::InvalidOption | ErrorKind::NotALock | ErrorKind::Mismatch => libc::EINVAL,
-            ErrorKind::NewerFormat | ErrorKind::UnsupportedFileSystem => libc::ENOTSUP,
-            ErrorKind::Damaged => libc::EBADMSG,
-            ErrorKind::InUse => libc::EAGAIN,
-            ErrorKind::Full => libc::ENOLCK,
-            ErrorKind::Io => self.0.source.as_ref().map_or(libc::EIO, |source| {
-                // The standard library itself refuses a path with a NUL in it.
-                let invalid = source.kind() == io::ErrorKind::InvalidInput;
-                source.raw_os_error().unwrap_or(if invalid { libc::EINVAL } else { libc::EIO })
-            }),
-        }
+        self.0.errno
     }
 
     /// The lock file, as the caller named it.

@@ -50,7 +50,8 @@ pub fn check_type(place: &Place, metadata: &Metadata) -> Result<()> {
     } else {
         "give the path of a regular file, which need not exist"
     };
-    Err(place.error(ErrorKind::NotALock, format!("this is {what}; {remedy}")))
+    let error = place.error(ErrorKind::NotALock, format!("this is {what}; {remedy}"));
+    Err(error.with_errno(kind.is_dir().then_some(libc::EISDIR)))
 }
 
 pub fn check_file_system(place: &Place, file: &File) -> Result<()> {

@@ -102,6 +102,7 @@ static void a_refusal_has_an_errno_and_a_message(void) {
     OK(pthread_join(thread, NULL));
     SAYS("missing/lock: ");
     SAYS("create the directory");
+    GIVES(EISDIR, anonlock_open(getenv("ANONLOCK_DIR"), &lock));
     OK(system("echo precious > notes"));
     GIVES(EINVAL, anonlock_open("notes", &lock));
     SAYS("not an anonlock file");
