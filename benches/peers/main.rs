@@ -5,6 +5,7 @@
 mod command;
 mod library;
 mod locks;
+mod python;
 mod report;
 
 use std::path::{Path, PathBuf};
@@ -25,6 +26,7 @@ const PARTS: &[Part] = &[
     ("readers", library::readers),
     ("others", library::others),
     ("registers", library::registers),
+    ("python", python::peers),
     ("start", command::start),
     ("recovery", command::recovery),
     ("queue", command::queue),

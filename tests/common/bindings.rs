@@ -81,3 +81,27 @@ impl<'a> C<'a> {
         self.0.path("program").display().to_string()
     }
 }
+
+/// `python3`, with the package on its path. It needs neither pip nor maturin.
+pub fn python(scene: &Scene) -> Option<Command> {
+    let recent = ["-c", "import sys; sys.exit(sys.version_info < (3, 9))"];
+    if !Command::new("python3").args(recent).output().is_ok_and(|output| output.status.success()) {
+        skip("there is no python3, of version 3.9 or later");
+        return None;
+    }
+    let site = scene.path("site");
+    if !site.exists() {
+        succeed(Command::new("cp").arg("-r").arg(source("bindings/python/python")).arg(&site));
+        build(|target| {
+            let mut cargo = Command::new(env!("CARGO"));
+            cargo.args(["build", "--locked"]).current_dir(source("bindings/python"));
+            cargo.env("PYO3_BUILD_EXTENSION_MODULE", "1").env("PYO3_NO_PYTHON", "1");
+            succeed(cargo.env("CARGO_TARGET_DIR", target));
+            let module = site.join("anonlock/_native.abi3.so");
+            std::fs::copy(target.join("debug/libanonlock_python.so"), module).unwrap();
+        });
+    }
+    let mut python = scene.program("python3");
+    python.env("PYTHONPATH", site).env("PYTHONDONTWRITEBYTECODE", "1");
+    Some(python)
+}

@@ -1,0 +1,148 @@
+"""What users call. `with`, `acquire` and `release` are inherited from the native class, so that no
+Python code runs between taking the lock and entering the block."""
+
+from __future__ import annotations
+
+import functools
+import os
+from typing import TYPE_CHECKING, Any, Callable, TypeVar, cast
+
+from . import _native
+
+if TYPE_CHECKING:
+    from types import TracebackType
+
+    from typing_extensions import Self
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+class Request(_native.Request):
+    """One way to take a lock: for `with`, for `async with`, or to decorate a function."""
+
+    __module__ = "anonlock"
+
+    async def __aenter__(self) -> _native.Hold:
+        # asyncio is slow to import, and most programs do not need it.
+        from . import _tasks
+
+        return await _tasks.enter(self)
+
+    async def __aexit__(
+        self,
+        kind: type[BaseException] | None,
+        error: BaseException | None,
+        traceback: TracebackType | None,
+    ) -> None:
+        from . import _tasks
+
+        self._leave_task(_tasks.current(), finished=kind is None)
+
+    def __call__(self, function: _Function) -> _Function:
+        """Makes each call of `function`, plain or async, hold the lock."""
+        import inspect
+
+        if inspect.isgeneratorfunction(function) or inspect.isasyncgenfunction(function):
+            raise TypeError("a generator runs after its call has returned; use `with` inside it")
+
+        def plain(*args: object, **kwargs: object) -> object:
+            with self:
+                return function(*args, **kwargs)
+
+        async def coroutine(*args: object, **kwargs: object) -> object:
+            async with self:
+                return await function(*args, **kwargs)
+
+        wrapper = coroutine if inspect.iscoroutinefunction(function) else plain
+        return cast(_Function, functools.wraps(function)(wrapper))
+
+
+class Lock(Request):
+    """A lock between processes, threads and asyncio tasks. It is reentrant in each of them.
+
+    A missing or empty file is made into a new lock, with the permissions `mode` if that is given.
+    `timeout`, in seconds, and `blocking` are the defaults for every way of taking it. A negative
+    timeout has no limit.
+    """
+
+    __module__ = "anonlock"
+
+    def __init__(
+        self,
+        lock_file: str | bytes | os.PathLike[str] | os.PathLike[bytes],
+        timeout: float | None = -1,
+        mode: int | None = None,
+        *,
+        blocking: bool = True,
+    ) -> None:
+        path = os.fsdecode(lock_file)
+        # A copy in another process must find the same file, whatever its working directory.
+        absolute = path if os.path.isabs(path) else os.path.join(os.getcwd(), path)
+        self._open(path, absolute, False, mode, timeout, blocking)
+
+    @classmethod
+    def named(cls, name: str, timeout: float | None = -1, *, blocking: bool = True) -> Self:
+        """The lock of `anonlock run --name NAME`, which only this user can open."""
+        lock = cls.__new__(cls)
+        lock._open(name, name, True, None, timeout, blocking)
+        return lock
+
+    def exclusive(self, *, timeout: float | None = None, blocking: bool | None = None) -> Request:
+        """The lock itself, with another timeout."""
+        return self._request(timeout, blocking)
+
+    def shared(self, *, timeout: float | None = None, blocking: bool | None = None) -> Request:
+        """A hold that other readers may have too. It does not overtake a waiting writer."""
+        return self._request(timeout, blocking, shared=True)
+
+    def slot(
+        self, slots: int, *, timeout: float | None = None, blocking: bool | None = None
+    ) -> Request:
+        """One of `slots` numbered holds. `Hold.slot` says which, from 0."""
+        if not 1 <= slots <= 16384:
+            problem = f"the number of slots must be from 1 to 16384, not {slots}"
+            raise ValueError(f"{self.lock_file}: {problem}")
+        return self._request(timeout, blocking, slots=slots)
+
+    def __repr__(self) -> str:
+        return f"<anonlock.Lock {self.lock_file!r}>"
+
+    def __reduce__(self) -> tuple[object, ...]:
+        """A copy opens the same lock anew, and holds nothing."""
+        state = {name: value for name, value in vars(self).items() if name != "_opened"}
+        return _reopen, (type(self), *self._origin, self.timeout, self.blocking), state
+
+    def _open(
+        self,
+        place: str,
+        lasting_place: str,
+        named: bool,
+        mode: int | None,
+        timeout: float | None,
+        blocking: bool,
+    ) -> None:
+        self.timeout, self.blocking = timeout, blocking
+        self._origin = (lasting_place, named, mode)
+        self._opened = _native.Opened(place, named, mode)
+        self._bind(self._opened)
+
+    def _request(
+        self,
+        timeout: float | None,
+        blocking: bool | None,
+        shared: bool = False,
+        slots: int | None = None,
+    ) -> Request:
+        request = Request()
+        request.timeout = self.timeout if timeout is None else timeout
+        request.blocking = self.blocking if blocking is None else blocking
+        request._bind(self._opened, shared, slots)
+        return request
+
+
+def _reopen(
+    kind: type[Lock], place: str, named: bool, mode: int | None, timeout: float, blocking: bool
+) -> Lock:
+    lock = kind.__new__(kind)
+    lock._open(place, place, named, mode, timeout, blocking)
+    return lock

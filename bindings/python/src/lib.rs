@@ -1,0 +1,34 @@
+//! The native half of the Python package. `python/anonlock` has the rest.
+//!
+//! A `request` is one way to take an `opened` lock: a pool, with a table of the `holds` of this
+//! process's threads and tasks. A `wait` polls the pool's future, and sleeps on one of the `bells`.
+//!
+//! Every mutex that is not a bell's is taken only with the GIL, and no Python code runs under one.
+//! So none is ever contended, or found locked by a forked child.
+
+mod bells;
+mod holds;
+mod opened;
+mod request;
+mod wait;
+
+use pyo3::prelude::*;
+
+#[pymodule(gil_used = true)]
+mod _native {
+    use pyo3::prelude::*;
+
+    #[pymodule_export]
+    use crate::{
+        bells::Bell,
+        opened::{Hold, Opened},
+        request::Request,
+        wait::Wait,
+    };
+
+    #[pymodule_init]
+    fn init(module: &Bound<'_, PyModule>) -> PyResult<()> {
+        crate::holds::count_forks()?;
+        module.add("__version__", env!("CARGO_PKG_VERSION"))
+    }
+}
