@@ -21,12 +21,14 @@ fn a_reader_that_joins_and_a_writer_exclude_each_other() {
     }
 }
 
-/// The writer closes the lock to readers and a sharer opens it again, all within the joining.
+/// Within the joining, one writer closes the lock to readers, the next makes no scan, and a sharer
+/// opens it again.
 #[test]
 fn a_reader_that_joins_late_sees_what_the_writer_wrote() {
-    explore(RMW, 3, |[mut a, mut b]| {
+    explore(TINY, 4, |[mut a, mut b]| {
         read_once(&mut b);
         b.spawn(|b| b.visit_once(Shared));
+        a.visit_once(Exclusive);
         a.visit_once(Exclusive);
         a.visit(Shared);
         a.visit_once(Exclusive);
