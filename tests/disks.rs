@@ -8,7 +8,7 @@ mod mounts;
 
 use std::fs::File;
 
-use anonlock::{Lock, Mutex};
+use anonlock::{Algorithm, Lock, Mutex, Options};
 use common::{Scene, skip, text};
 use forks::alone;
 use mounts::with_mount;
@@ -98,5 +98,29 @@ fn a_sharers_mark_is_never_lost_on_a_full_copy_on_write_disk() {
         fill(scene);
         drop(writer.lock().unwrap());
         assert!(reader.lock_shared().unwrap_err().to_string().contains("no space"));
+    });
+}
+
+#[test]
+fn a_release_that_finds_the_disk_full_does_not_keep_the_lock() {
+    with_copy_on_write(|scene| {
+        let path = scene.path("mounted/lock");
+        let holds: [fn(&mut Lock) -> anonlock::Guard<'_>; 3] = [
+            |lock| lock.lock().unwrap(),
+            |lock| lock.lock_shared().unwrap(),
+            |lock| lock.lock_slot(2).unwrap(),
+        ];
+        for (algorithm, hold) in itertools::iproduct!([Algorithm::Rmw, Algorithm::Rw], holds) {
+            let mut holder = Options::new().algorithm(algorithm).open(&path).unwrap();
+            let guard = hold(&mut holder);
+            share_blocks(scene);
+            fill(scene);
+            drop(guard);
+            // The holder lives on, and does not touch the lock again.
+            assert!(shell(scene, "rm mounted/filler mounted/copy; sync -f mounted"));
+            assert!(shell(scene, "$ANONLOCK run -nf mounted/lock true"), "{algorithm}");
+            drop(holder);
+            std::fs::remove_file(&path).unwrap();
+        }
     });
 }

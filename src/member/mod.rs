@@ -298,7 +298,11 @@ impl Member {
                 self.held = Held::Nothing;
                 self.end_share(front);
             }
-            _ => self.release_otherwise(ending),
+            _ => return self.release_otherwise(ending),
+        }
+        // On a full disk our stores may have faulted, and gone where nobody else sees them.
+        if !front.same_epoch() {
+            self.leave();
         }
     }
 
@@ -309,13 +313,16 @@ impl Member {
             RW => self.release_as(RW, ending),
             shape => self.release_as(shape, ending),
         }
+        if !self.table.intact() {
+            self.leave();
+        }
     }
 
     #[inline(always)]
     fn release_as(&mut self, shape: Shape, ending: Ending) {
         let front = self.table.front_as(shape);
         let seat = match std::mem::replace(&mut self.held, Held::Nothing) {
-            _ if !self.attached() || !front.intact() => return self.leave(),
+            _ if !self.attached() || !front.intact() => return,
             Held::Nothing => return,
             Held::Share => return self.end_share(front),
             Held::Usual => None,
