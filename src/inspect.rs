@@ -6,9 +6,10 @@ use std::time::Duration;
 use std::{fmt, io};
 
 use crate::error::{ErrorKind, Result};
+use crate::file::carriers::{self, Trace};
 use crate::file::life::{self, Users, Vital};
 use crate::file::{Access, LockFile, Place, Request};
-use crate::format::layout::{FORMAT, HOLD, Layout, MAX_MEMBERS, PID, SINCE};
+use crate::format::layout::{FORMAT, HOLD, Layout, MAX_MEMBERS, PID, SINCE, TOKEN};
 use crate::format::{Algorithm, Hold, Id, Status, Table, record, timestamp};
 
 use crate::contest::registers;
@@ -43,7 +44,7 @@ pub struct Snapshot {
 pub struct MemberInfo {
     /// Its number, which a later member may reuse.
     pub id: usize,
-    /// Its process, as its own PID namespace numbers it.
+    /// Its process, as its own PID namespace numbers it. For the hold of a block, the shell.
     pub pid: u32,
     /// What it is doing.
     pub state: State,
@@ -52,11 +53,15 @@ pub struct MemberInfo {
     /// A job's command line, or a program's name. It is escaped, and safe to print.
     pub command: String,
     /// How long it has been in this state. The library reads no clock when it takes the lock, so
-    /// this is known for waiters and for the holds of `anonlock run`.
+    /// this is known for waiters and for the holds of `anonlock run` and `anonlock hold`.
     pub elapsed: Option<Duration>,
     /// `permutation[x]` is the physical index of the register that it calls x. Empty if the record
     /// was read while it changed.
     pub permutation: Vec<usize>,
+    /// The processes that keep its hold alive through inherited descriptors. It is empty unless the
+    /// hold is [`Carried`](crate::Carried), or that of `anonlock hold`, of `run -F`, or of a job whose
+    /// wrapper has gone. The caller is left out, and so is any that `/proc` hides from it.
+    pub carriers: Vec<u32>,
 }
 
 /// What a member is doing.
@@ -130,9 +135,18 @@ fn read(place: Place) -> Result<Snapshot> {
 
     let hold = Hold(table.word(HOLD).load(Relaxed));
     let alive = |id: Id| life::probe(&file.file, table.epoch, id) == Vital::Alive;
-    let members = members(&table, |_| true, alive);
+    let members = members(&file, &table, |_| true, alive);
     let held = members.iter().any(|member| member.state == State::Holding);
-    let owner = |register: &Word| registers::owner(layout.shape.algorithm, register).map(Id::index);
+    let has_ended = |id: Id| {
+        id.index() < table.used()
+            && record::is_carried(table.record(id))
+            && members.iter().all(|member| member.id != id.index())
+    };
+    let owner = |register: &Word| {
+        registers::owner(layout.shape.algorithm, register)
+            .filter(|&id| !has_ended(id))
+            .map(Id::index)
+    };
     Ok(Snapshot {
         path: file.place.path.clone(),
         format: FORMAT,
@@ -156,6 +170,7 @@ fn copy(file: &LockFile, layout: Layout, has_header: bool) -> io::Result<Table> 
 
 /// Describes the members whose state, if they are alive, is `wanted`.
 pub(crate) fn members(
+    file: &LockFile,
     table: &Table,
     wanted: impl Fn(State) -> bool,
     alive: impl Fn(Id) -> bool,
@@ -174,6 +189,10 @@ pub(crate) fn members(
             continue;
         }
         let (record, alive) = (table.record(id), alive(id));
+        // Nobody releases a carried hold, so this is how one looks that has simply ended.
+        if !alive && record::is_carried(record) {
+            continue;
+        }
         let since = Some(record[SINCE].load(Relaxed)).filter(|&since| since != 0 && alive);
         let member = MemberInfo {
             id: id.index(),
@@ -183,9 +202,32 @@ pub(crate) fn members(
             command: record::label(record),
             elapsed: since.map(|since| Duration::from_micros(timestamp().saturating_sub(since))),
             permutation: record::permutation(record, table.layout.shape.registers),
+            carriers: Vec::new(),
         };
         found.push((turn, member));
     }
     found.sort_by_key(|(turn, member)| (member.state as u8, *turn));
-    found.into_iter().map(|(_, member)| member).collect()
+    let mut members: Vec<MemberInfo> = found.into_iter().map(|(_, member)| member).collect();
+    find_carriers(file, table, &mut members);
+    members
+}
+
+/// It looks through `/proc` only if some job's hold has no wrapper.
+fn find_carriers(file: &LockFile, table: &Table, members: &mut [MemberInfo]) {
+    let has_no_wrapper = |member: &&mut MemberInfo| {
+        let id = Id::from_index(member.id);
+        let wrapper_stays =
+            || Trace::of_member(file, table.epoch, id).leads_to(member.pid).unwrap_or(false);
+        matches!(member.state, State::Holding | State::Sharing)
+            && table.record(id)[TOKEN].load(Relaxed) != 0
+            && (record::is_carried(table.record(id)) || !wrapper_stays())
+    };
+    let carried: Vec<&mut MemberInfo> = members.iter_mut().filter(has_no_wrapper).collect();
+    let ids: Vec<Id> = carried.iter().map(|member| Id::from_index(member.id)).collect();
+    if !ids.is_empty() {
+        for (member, pids) in carried.into_iter().zip(carriers::of_members(file, table.epoch, &ids))
+        {
+            member.carriers = pids;
+        }
+    }
 }

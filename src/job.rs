@@ -1,4 +1,4 @@
-//! What `anonlock run` needs beyond the API: a hold that a child process can carry.
+//! What `run` and `hold` need beyond the API: a hold that other processes can carry.
 //!
 //! This module belongs to the command. It is not part of the API, and may change in any release.
 
@@ -13,8 +13,8 @@ use crate::attach::attach;
 use crate::error::Result;
 use crate::file::life::Vital;
 use crate::file::{LockFile, Request, Watches};
-use crate::format::layout::{self, SINCE, TOKEN};
-use crate::format::{Front, Id, Table, timestamp};
+use crate::format::layout::{self, PID, SINCE, TOKEN};
+use crate::format::{Front, Id, Table, record, timestamp};
 use crate::inspect::{self, MemberInfo, State};
 use crate::member::{Member, sharers};
 use crate::options::Options;
@@ -22,13 +22,16 @@ use crate::queue::Order;
 use crate::sys;
 use crate::wait::{self, Arrivals};
 
-pub use crate::file::{KEEPER, Place, Trace};
+pub use crate::block::Block;
+pub use crate::file::Place;
+pub use crate::file::carriers::{KEEPER, Trace};
+pub use crate::file::tag::Held;
 pub use crate::format::layout::MAX_MEMBERS;
 pub use crate::format::record::escape;
 pub use crate::format::{Ending, Mode};
 pub use crate::member::{Grant, Outcome};
 pub use crate::remains::Remains;
-pub use crate::sys::process::Process;
+pub use crate::sys::process::{Process, descriptors};
 pub use crate::wait::GRACE;
 
 /// Scripts use the low descriptors as they please: `exec 3>log` would close ours.
@@ -41,12 +44,13 @@ pub type Patience<'a> = &'a mut dyn FnMut(&dyn Fn() -> Vec<MemberInfo>) -> Optio
 /// A job can spare threads to learn of deaths, and so needs hardly any timer.
 struct Watchful<'a> {
     patience: Patience<'a>,
+    file: &'a LockFile,
     watches: Watches,
 }
 
 impl wait::Patience for Watchful<'_> {
     fn left(&mut self, table: &Table) -> Option<Duration> {
-        (self.patience)(&|| holders(table))
+        (self.patience)(&|| holders(self.file, table))
     }
 
     fn watches(&self) -> bool {
@@ -112,6 +116,7 @@ impl Job {
     }
 
     pub fn try_lock(&mut self, mode: Mode) -> Outcome {
+        self.free_slots(mode);
         Arrivals::new(Order::Fifo).try_now(&mut self.member, mode)
     }
 
@@ -121,6 +126,7 @@ impl Job {
     /// Another thread calls `wake` when a member that we wait for has gone, perhaps long after we have
     /// returned. It must end our sleep even if the file was cut, so it takes a signal.
     pub fn lock(&mut self, mode: Mode, patience: Patience, wake: fn()) -> Outcome {
+        self.free_slots(mode);
         let (member, mut arrivals) = (&mut self.member, Arrivals::new(Order::Fifo));
         match arrivals.attempt(member, mode) {
             Outcome::Busy => {}
@@ -129,7 +135,7 @@ impl Job {
         // Each `close` of the directory walks all its marks, so a long queue would slow every job.
         member.life().lift_marks();
         let watches = Watches::new(Arc::clone(&self.file), member.table().epoch, wake);
-        match arrivals.wait(member, mode, &mut Watchful { patience, watches }) {
+        match arrivals.wait(member, mode, &mut Watchful { patience, file: &self.file, watches }) {
             Outcome::Granted(_) if !member.life().place_marks().unwrap_or(false) => {
                 member.release(Ending::Untouched);
                 Outcome::Lost
@@ -144,7 +150,7 @@ impl Job {
     }
 
     pub fn holders(&self) -> Vec<MemberInfo> {
-        holders(self.member.table())
+        holders(&self.file, self.member.table())
     }
 
     pub fn bell(&self) -> Bell<'_> {
@@ -162,10 +168,12 @@ impl Job {
         self.member.life().descriptions().chain([&**self.file.file]).map(AsFd::as_fd)
     }
 
-    /// Notes the time of the hold that we were just granted, and makes its receipt.
-    pub fn receipt(&self) -> Result<Receipt> {
+    /// Notes the time of the hold that we were just granted, and makes its receipt. The hold is
+    /// `carried` if our process will not stay to end it.
+    pub fn receipt(&self, carried: bool) -> Result<Receipt> {
         let (table, id) = (self.member.table(), self.member.id());
-        let token = sys::random_word().map_err(self.file.place.cannot("get random bytes"))?;
+        let random = sys::random_word().map_err(self.file.place.cannot("get random bytes"))?;
+        let token = record::token(random, carried);
         if table.intact() {
             table.record(id)[SINCE].store(timestamp(), Relaxed);
             table.record(id)[TOKEN].store(token, Relaxed);
@@ -205,8 +213,41 @@ impl Job {
     pub fn hand_on(self, finished: bool) -> Remains {
         Remains::new(self.member, self.file, finished)
     }
+
+    /// Leaves the hold that we were just granted with the descriptor of our parent, a shell.
+    pub fn leave_with(self, block: &Block, mode: Mode, grant: Grant) -> Result<Held> {
+        self.receipt(true)?;
+        if self.member.table().intact() {
+            let shell = std::os::unix::process::parent_id();
+            self.member.table().record(self.member.id())[PID].store(shell.into(), Relaxed);
+        }
+        let held = match (mode, grant.slot) {
+            (Mode::Exclusive, _) => Held::Exclusive,
+            (_, slot) => slot.map_or(Held::Shared, Held::Slot),
+        };
+        block.receive(self.member, held).map(|()| held)
+    }
+
+    /// Nobody releases a carried hold. One that has ended is in nobody's way, but has its slot until
+    /// it is adopted, and the lowest free slot is promised.
+    fn free_slots(&mut self, mode: Mode) {
+        let table = self.member.table();
+        if matches!(mode, Mode::Slot(_)) && sharers::possible(table.front()) {
+            let carried = |&(id, slot): &(Id, Option<u16>)| {
+                slot.is_some() && record::is_carried(table.record(id))
+            };
+            for (id, _) in Vec::from_iter(sharers::list(table).filter(carried)) {
+                self.member.examine(id);
+            }
+        }
+    }
 }
 
-fn holders(table: &Table) -> Vec<MemberInfo> {
-    inspect::members(table, |state| matches!(state, State::Holding | State::Sharing), |_| true)
+fn holders(file: &LockFile, table: &Table) -> Vec<MemberInfo> {
+    inspect::members(
+        file,
+        table,
+        |state| matches!(state, State::Holding | State::Sharing),
+        |_| true,
+    )
 }

@@ -27,7 +27,10 @@
 //! It works on one host and a local file system. Everyone who can write the file is trusted.
 
 #![warn(missing_docs)]
-#![cfg_attr(not(feature = "cli"), allow(dead_code, reason = "some of it serves only the command"))]
+#![cfg_attr(
+    not(feature = "cli"),
+    allow(dead_code, unused_imports, reason = "some of it serves only the command")
+)]
 
 #[cfg(not(all(target_os = "linux", target_pointer_width = "64")))]
 compile_error!("anonlock needs 64-bit Linux");
@@ -45,6 +48,8 @@ mod wait;
 
 // What users call.
 mod attach;
+#[cfg(feature = "cli")]
+mod block;
 mod carried;
 mod error;
 mod guard;

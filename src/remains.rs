@@ -4,8 +4,9 @@ use std::fs::File;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
 
+use crate::file::LockFile;
+use crate::file::carriers::Trace;
 use crate::file::life::Life;
-use crate::file::{LockFile, Trace};
 use crate::member::Member;
 use crate::sys::range_lock::{self, EVERYTHING};
 

@@ -4,7 +4,7 @@ mod common;
 
 use common::{Scene, text};
 
-const SUBCOMMANDS: [&str; 6] = ["run", "dump", "list", "stress", "completions", "man"];
+const SUBCOMMANDS: [&str; 7] = ["run", "hold", "dump", "list", "stress", "completions", "man"];
 
 #[track_caller]
 fn printed(args: &[&str]) -> String {

@@ -37,7 +37,7 @@ fn blocks(page: &str) -> Vec<String> {
 
 #[test]
 fn the_examples_in_the_help_work() {
-    for subcommand in ["", "run", "dump", "list", "completions", "man"] {
+    for subcommand in ["", "run", "hold", "dump", "list", "completions", "man"] {
         let scene = Scene::new();
         let help = scene.anonlock(&["help"]).args(subcommand.split_whitespace()).output().unwrap();
         works(&scene, text(&help.stdout).split_once("Examples:").unwrap().1);
@@ -46,7 +46,9 @@ fn the_examples_in_the_help_work() {
 
 #[test]
 fn the_commands_in_the_manual_work() {
-    for block in ["run.md", "tools.md", "recipes.md", "migrating.md"].into_iter().flat_map(blocks) {
+    for block in
+        ["run.md", "hold.md", "tools.md", "recipes.md", "migrating.md"].into_iter().flat_map(blocks)
+    {
         works(&Scene::new(), &block);
     }
 }

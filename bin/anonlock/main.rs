@@ -5,9 +5,11 @@
 
 #![no_main]
 
+mod acquire;
 mod arguments;
 mod completions;
 mod failure;
+mod hold;
 mod man;
 mod output;
 mod processes;
@@ -30,7 +32,8 @@ Examples:
   anonlock run -- date                     # one at a time, under your default lock
   anonlock run --name backup -n -- sync    # skip this run if the last is still going
   anonlock run --name gpu -j 4 -- date     # four at a time, each with its $ANONLOCK_SLOT
-  anonlock dump --name backup              # who holds it, and who waits";
+  anonlock dump --name backup              # who holds it, and who waits
+  ( anonlock hold 9 && date ) 9>>my.lock   # a block of a script, as with flock 9";
 
 fn definition() -> Command {
     Command::new("anonlock")
@@ -42,6 +45,7 @@ fn definition() -> Command {
         .arg_required_else_help(true)
         .args_override_self(true)
         .subcommand(run::definition())
+        .subcommand(hold::definition())
         .subcommand(show::dump::definition())
         .subcommand(show::list::definition())
         .subcommand(stress::definition())
@@ -64,6 +68,7 @@ fn dispatch(words: &[&OsStr]) -> Exit {
     };
     match matches.subcommand() {
         Some(("run", matches)) => run::main(matches, words),
+        Some(("hold", matches)) => hold::main(matches),
         Some(("dump", matches)) => show::dump::main(matches),
         Some(("list", matches)) => show::list::main(matches),
         Some(("stress", matches)) => stress::main(matches),

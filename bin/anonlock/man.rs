@@ -16,15 +16,15 @@ Examples:
     anonlock man > ~/.local/share/man/man1/anonlock.1";
 
 const DESCRIPTION: &str = "\
-anonlock runs commands one at a time, or a set number at a time, in the order in which they came. \
+anonlock runs commands, or blocks of a shell script, one at a time, or a set number at a time, in the order in which they came. \
 The lock is a memory-mapped file on a local file system. A holder that is killed leaves no stale \
 lock, and the next holder is told. A duration is written 1.5, 200ms, 30s, 5min, 1m30s, 2h or 1d.";
 
 const STATUSES: [(u8, &str); 12] = [
     (0, "Success. Once its command has run, run exits with that status, or with 128 + a signal."),
-    (1, "run did not obtain the lock (see -E), or stress found a violation or a stall."),
+    (1, "run or hold did not obtain the lock (see -E), or stress found a violation or a stall."),
     (failure::USAGE, "A mistake in the command line."),
-    (failure::NOT_A_LOCK, "The file is not a usable lock, or has another shape."),
+    (failure::NOT_A_LOCK, "The file or descriptor is not a usable lock, or has another shape."),
     (failure::NO_INPUT, "The lock or its directory does not exist."),
     (failure::OS_ERROR, "Out of memory, descriptors or processes."),
     (failure::CANNOT_CREATE, "The file cannot be created: a full or read-only file system."),

@@ -63,6 +63,20 @@ impl Trace {
     }
 }
 
+/// The carriers of each of these members, from one pass over the processes.
+pub fn of_members(file: &LockFile, epoch: u64, members: &[Id]) -> Vec<Vec<u32>> {
+    let mut carriers = vec![Vec::new(); members.len()];
+    for pid in Process::list() {
+        let locks = process::locked_by(pid, &file.metadata).unwrap_or_default();
+        if !locks.is_empty() && is_worth_naming(pid) {
+            for (&id, carriers) in members.iter().zip(&mut carriers) {
+                carriers.extend(locks.contains(&life::bytes(epoch, id, 1)).then_some(pid));
+            }
+        }
+    }
+    carriers
+}
+
 /// We may have inherited a descriptor ourselves, but are gone in a moment.
 fn is_worth_naming(pid: u32) -> bool {
     pid != std::process::id()

@@ -24,8 +24,8 @@ use crate::sys::range_lock::{self, EVERYTHING};
 use crate::sys::{Deputy, Kept};
 
 /// Members' bytes lie this far apart, since the kernel merges locks that touch.
-const STRIDE: i64 = 4;
-const EPOCH_BYTES: i64 = 1 << 20;
+pub const STRIDE: i64 = 4;
+pub const EPOCH_BYTES: i64 = 1 << 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Vital {

@@ -65,7 +65,7 @@ impl LockFile {
     pub fn reopen(&self) -> io::Result<File> {
         match reach(self.resolved(), |path| open_existing(path, true, libc::O_NOFOLLOW)) {
             Ok(file) if self.file.same_inode(&file) => Ok(file),
-            _ => open_existing(&descriptor_path(&self.file), true, 0),
+            _ => open_existing(&descriptor_path(&**self.file), true, 0),
         }
     }
 

@@ -1,7 +1,7 @@
 //! The lock file: finding, creating, validating, growing and marking it, and the kernel locks on it
 //! that prove a member alive.
 
-mod carriers;
+pub mod carriers;
 mod checks;
 pub mod life;
 mod lock_file;
@@ -10,9 +10,9 @@ mod path;
 mod place;
 mod request;
 mod set_up;
+pub mod tag;
 mod watch;
 
-pub use carriers::{KEEPER, Trace};
 pub use lock_file::LockFile;
 pub use path::Access;
 

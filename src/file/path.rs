@@ -27,6 +27,11 @@ pub enum Access<'a> {
 pub fn find(place: &Place, path: &Path, access: Access) -> Result<(File, Vec<PathBuf>)> {
     // So that even a bare name has a directory.
     let mut names = vec![Path::new(".").join(path)];
+    if let Some(descriptor) = place.descriptor {
+        let file =
+            open_existing(&descriptor_path(&descriptor), matches!(access, Access::Write(_)), 0);
+        return Ok((file.map_err(place.cannot("open the lock file"))?, names));
+    }
     let mut links = 0..MOST_LINKS;
     loop {
         let name = &names[names.len() - 1];
@@ -75,7 +80,7 @@ pub fn open_existing(path: &Path, write: bool, flags: libc::c_int) -> io::Result
     OpenOptions::new().read(true).write(write).custom_flags(flags).open(path)
 }
 
-pub fn descriptor_path(file: &File) -> PathBuf {
+pub fn descriptor_path(file: &impl AsRawFd) -> PathBuf {
     PathBuf::from(format!("/proc/self/fd/{}", file.as_raw_fd()))
 }
 

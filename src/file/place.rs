@@ -1,6 +1,11 @@
 //! Where a lock lives: at a path, or under a name.
 
+use std::ffi::OsStr;
+use std::fs::Metadata;
 use std::io;
+use std::os::fd::RawFd;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use crate::error::{Error, ErrorKind, Result};
@@ -14,17 +19,19 @@ pub struct Place {
     pub path: PathBuf,
     /// A named lock lies in a directory that everyone can write, so what is there is not trusted.
     pub named: bool,
+    /// A descriptor of the file, which counts instead of whatever has the path now.
+    pub(crate) descriptor: Option<RawFd>,
 }
 
 impl Place {
     /// The lock at a path.
     pub fn file(path: &Path) -> Self {
-        Self { path: path.to_owned(), named: false }
+        Self { path: path.to_owned(), named: false, descriptor: None }
     }
 
     /// This user's lock of that name.
     pub fn named(name: &str) -> Result<Self> {
-        let place = Self { path: directory().join(prefix() + name), named: true };
+        let place = Self { path: directory().join(prefix() + name), named: true, descriptor: None };
         let problem = if name.is_empty() || name.len() > MAX_NAME_BYTES {
             format!("a lock's name must have from 1 to {MAX_NAME_BYTES} bytes, not {}", name.len())
         } else if name.contains(['/', '\0']) {
@@ -33,6 +40,15 @@ impl Place {
             return Ok(place);
         };
         Err(place.error(ErrorKind::InvalidOption, problem))
+    }
+
+    /// The lock that one of our descriptors has open. `metadata` is that file's.
+    pub(crate) fn descriptor(descriptor: RawFd, metadata: &Metadata) -> io::Result<Self> {
+        let target = std::fs::read_link(format!("/proc/self/fd/{descriptor}"))?;
+        let name = target.as_os_str().as_bytes();
+        let name =
+            name.strip_suffix(b" (deleted)").filter(|_| metadata.nlink() == 0).unwrap_or(name);
+        Ok(Self { descriptor: Some(descriptor), ..Self::file(Path::new(OsStr::from_bytes(name))) })
     }
 
     pub(crate) fn error(&self, kind: ErrorKind, message: impl Into<String>) -> Error {

@@ -16,6 +16,18 @@ pub fn publish(record: &[Word], label: &[u8], permutation: &[u8]) {
     }
 }
 
+/// The top of the token of a hold that nobody will release: it lasts as long as some descriptors.
+const CARRIED: u64 = 0xca77;
+
+/// The token of a job's hold.
+pub fn token(random: u64, carried: bool) -> u64 {
+    if carried { (CARRIED << 48) | (random >> 16) } else { random >> 1 }
+}
+
+pub fn is_carried(record: &[Word]) -> bool {
+    record[TOKEN].load(Relaxed) >> 48 == CARRIED
+}
+
 /// A command line may hold a secret, so it does not outlast its member.
 pub fn erase(record: &[Word]) {
     let singles = [&record[PID], &record[SINCE], &record[TOKEN]];

@@ -14,7 +14,7 @@ use std::sync::atomic::Ordering::{Relaxed, Release};
 use crate::contest::seats::{self, Seat};
 use crate::contest::{Contender, registers};
 use crate::file::life::Life;
-use crate::format::layout::{EPOCH_COPY, USED};
+use crate::format::layout::{EPOCH_COPY, TOKEN, USED};
 use crate::format::{Algorithm, Ending, Front, Hold, Id, Mode, Shape, Status, Table, record};
 use crate::queue::{Queue, Waiter};
 
@@ -117,6 +117,9 @@ impl Member {
     /// Leaves, but our hold lasts until every copy of these files is closed. Its end is no death.
     pub fn hand_on(&mut self) -> io::Result<Vec<std::fs::File>> {
         let files = self.life.hand_on()?;
+        if self.table.intact() {
+            self.table.record(self.id)[TOKEN].store(record::token(0, true), Relaxed);
+        }
         if self.table.intact() && self.hold().holder() == Some(self.id) {
             self.set_hold(self.hold().granted(self.id, false));
         }

@@ -23,3 +23,12 @@ fn duplicate(file: &File, floor: RawFd) -> io::Result<File> {
     // SAFETY: the kernel has just made this descriptor, so nothing else owns it.
     Ok(unsafe { File::from_raw_fd(copy) })
 }
+
+/// A new descriptor of the description that has this number, if any has.
+pub fn copy_of(descriptor: RawFd) -> io::Result<File> {
+    // SAFETY: the call takes no pointer, and a descriptor that it returns is new.
+    unsafe {
+        let copy = libc::fcntl(descriptor, libc::F_DUPFD_CLOEXEC, libc::STDERR_FILENO + 1);
+        Ok(File::from_raw_fd(nix::errno::Errno::result(copy)?))
+    }
+}

@@ -16,7 +16,7 @@ mod spare;
 pub mod thread;
 
 pub use deputy::Deputy;
-pub use descriptor::above_stdio;
+pub use descriptor::{above_stdio, copy_of};
 pub use kept::Kept;
 pub use mapping::{Mapping, Word};
 pub use per_process::PerProcess;

@@ -1,8 +1,9 @@
 //! What `/proc` tells of processes, and of the kernel locks that they hold.
 
-use std::fs::{self, Metadata};
+use std::fs::{self, File, Metadata};
 use std::io;
 use std::ops::Range;
+use std::os::fd::{AsRawFd, RawFd};
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
@@ -55,20 +56,45 @@ impl Process {
 struct Listed {
     /// `None` for `flock(2)` and for leases.
     bytes: Option<Range<i64>>,
+    exclusive: bool,
     inode: u64,
 }
 
 fn listed(fdinfo: &Path) -> Vec<Listed> {
     let parse = |line: &str| {
         let fields: Vec<&str> = line.strip_prefix("lock:")?.split_whitespace().collect();
-        let [_, kind, _, _, _, place, first, last] = fields[..] else { return None };
+        let [_, kind, _, access, _, place, first, last] = fields[..] else { return None };
         let end = last.parse().map_or(i64::MAX, |last: i64| last.saturating_add(1));
         Some(Listed {
             bytes: matches!(kind, "OFDLCK" | "POSIX").then_some(first.parse().ok()?..end),
+            exclusive: access == "WRITE",
             inode: place.rsplit(':').next()?.parse().ok()?,
         })
     };
     fs::read_to_string(fdinfo).unwrap_or_default().lines().filter_map(parse).collect()
+}
+
+/// The kernel locks of one description, which `fcntl` does not tell.
+#[derive(PartialEq, Eq)]
+pub struct Locks {
+    pub ranges: Vec<Range<i64>>,
+    pub exclusive_flock: bool,
+}
+
+impl Locks {
+    pub fn of(file: &File) -> Self {
+        let locks = listed(Path::new(&format!("/proc/self/fdinfo/{}", file.as_raw_fd())));
+        Self {
+            exclusive_flock: locks.iter().any(|lock| lock.bytes.is_none() && lock.exclusive),
+            ranges: locks.into_iter().filter_map(|lock| lock.bytes).collect(),
+        }
+    }
+}
+
+/// The numbers of our own open descriptors.
+pub fn descriptors() -> Vec<RawFd> {
+    let entries = fs::read_dir("/proc/self/fd").into_iter().flatten().flatten();
+    entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok()).collect()
 }
 
 /// The byte ranges of `file` that a process has locked through any of its descriptors. It fails if

@@ -12,7 +12,7 @@ use nix::fcntl::{F_SETFD, FdFlag, fcntl};
 use nix::sys::signal::{SigSet, Signal, kill};
 use nix::unistd::{Pid, getpgid, getpgrp, getpid, getsid};
 
-use super::signals::{self, FORWARDED, STOPS, Signals};
+use crate::acquire::signals::{self, FORWARDED, STOPS, Signals};
 
 /// The status of a child that could not become the command.
 const NOT_STARTED: u8 = 127;

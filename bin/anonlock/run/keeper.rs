@@ -9,10 +9,10 @@ use std::collections::HashSet;
 use std::os::fd::{AsRawFd, FromRawFd, OwnedFd, RawFd};
 use std::time::Duration;
 
-use anonlock::job::{KEEPER, Process, Remains, Trace};
+use anonlock::job::{KEEPER, Process, Remains, Trace, descriptors};
 use nix::unistd::{ForkResult, Pid, fork, setsid};
 
-use super::flock;
+use crate::acquire::flock;
 
 /// How often one search lists the processes, at most.
 const LISTINGS: usize = 32;
@@ -142,10 +142,7 @@ impl Search {
 
 /// The caller may be waiting for the end of a pipe, or of another lock, that we inherited.
 fn close_all_but(remains: &Remains) {
-    let entries = std::fs::read_dir("/proc/self/fd").into_iter().flatten().flatten();
-    let open: Vec<RawFd> =
-        entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok()).collect();
-    for descriptor in open {
+    for descriptor in descriptors() {
         if remains.descriptors().all(|kept| kept.as_raw_fd() != descriptor) {
             // SAFETY: the keeper uses no other descriptor, and ends without dropping their owners.
             unsafe { libc::close(descriptor) };

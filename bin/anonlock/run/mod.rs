@@ -1,14 +1,8 @@
 //! `anonlock run`: obtain the lock, run the command, release the lock.
 
-mod acquire;
 mod child;
-mod environment;
-mod flock;
-mod in_use;
+mod command_line;
 mod keeper;
-mod patience;
-mod request;
-mod signals;
 mod unrunnable;
 
 use std::ffi::OsStr;
@@ -20,39 +14,39 @@ use nix::errno::Errno;
 use nix::sys::signal::Signal;
 use nix::unistd::Pid;
 
+use crate::acquire::signals::{self, Signals};
+use crate::acquire::{Acquired, acquire, environment, flock};
 use crate::arguments::Target;
-use crate::failure::{Exit, Failure, say};
-use acquire::Acquired;
+use crate::failure::{Exit, Failure};
 use child::{End, Launch};
-use request::Request;
-use signals::Signals;
+use command_line::CommandLine;
 
-pub use request::definition;
+pub use command_line::definition;
 
 /// `typed` is the whole command line.
 pub fn main(matches: &ArgMatches, typed: &[&OsStr]) -> Exit {
-    let request = Request::new(matches)?;
-    let program = &request.words[0];
+    let line = CommandLine::new(matches)?;
+    let program = &line.words[0];
     let flock_style = Target::given(matches).is_none()
         && matches.contains_id("words")
-        && request.words.len() > 1
-        && typed[typed.len() - request.words.len() - 1] != "--";
+        && line.words.len() > 1
+        && typed[typed.len() - line.words.len() - 1] != "--";
     if flock_style && let Some(errno) = unrunnable::lock_file(program) {
         return Err(unrunnable::explain(program, errno, true));
     }
-    if request.words.len() == 1 && unrunnable::descriptor(program) {
+    if line.words.len() == 1 && unrunnable::descriptor(program) {
         return Err(unrunnable::explain(program, Errno::ENOENT, false));
     }
     let signals = Signals::take_over();
-    let ended = match acquire::acquire(&request, &signals)? {
-        Acquired::No => return Ok(request.conflict_status),
+    let ended = match acquire(&line.request, &signals, None)? {
+        Acquired::No => return Ok(line.request.conflict_status),
         Acquired::ByOuterJob(grant) => {
             environment::export_grant(grant);
-            Err(Launch::new(&request.words, &signals, &[]).exec())
+            Err(Launch::new(&line.words, &signals, &[]).exec())
         }
         Acquired::Yes(job, grant) => {
-            let ended = run_holding(&request, &signals, &job, grant);
-            let_go(&request, job, ended.as_ref().ok().and_then(|ended| ended.ok()));
+            let ended = run_holding(&line, &signals, &job, grant);
+            let_go(&line, job, ended.as_ref().ok().and_then(|ended| ended.ok()));
             ended?.map(|(_, end)| end)
         }
     };
@@ -67,19 +61,16 @@ pub fn main(matches: &ArgMatches, typed: &[&OsStr]) -> Exit {
 
 /// The inner error is why the command could not be started.
 fn run_holding(
-    request: &Request,
+    line: &CommandLine,
     signals: &Signals,
     job: &Job,
     grant: Grant,
 ) -> Result<Result<(Pid, End), Errno>, Failure> {
-    environment::export_receipt(job.receipt()?);
+    environment::export_receipt(job.receipt(line.no_fork)?);
     environment::export_grant(grant);
-    if request.verbose && grant.owner_died {
-        say("the last exclusive holder never finished");
-    }
-    let inherited: Vec<BorrowedFd> = job.descriptors().filter(|_| !request.close).collect();
-    let launch = Launch::new(&request.words, signals, &inherited);
-    if request.no_fork {
+    let inherited: Vec<BorrowedFd> = job.descriptors().filter(|_| !line.close).collect();
+    let launch = Launch::new(&line.words, signals, &inherited);
+    if line.no_fork {
         return Ok(Err(launch.exec()));
     }
     job.begin();
@@ -87,14 +78,14 @@ fn run_holding(
 }
 
 /// `ended` is the command's process and its end, if it was started.
-fn let_go(request: &Request, mut job: Job, ended: Option<(Pid, End)>) {
+fn let_go(line: &CommandLine, mut job: Job, ended: Option<(Pid, End)>) {
     let ending = match ended {
         Some((_, End::Exited(_) | End::Obeyed(_))) => Ending::Finished,
         Some((_, End::Killed(_) | End::Interrupted)) => Ending::Unfinished,
         None => Ending::Untouched,
     };
     match ended {
-        Some((command, End::Obeyed(_) | End::Killed(_) | End::Interrupted)) if !request.close => {
+        Some((command, End::Obeyed(_) | End::Killed(_) | End::Interrupted)) if !line.close => {
             keeper::see_out(job.hand_on(ending == Ending::Finished), command);
         }
         _ => {

@@ -4,13 +4,15 @@ use std::error::Error as _;
 use std::io::{self, IsTerminal};
 use std::time::Duration;
 
-use anonlock::Error;
+use anonlock::job::Place;
+use anonlock::{Error, ErrorKind};
 use clap::{ArgMatches, Command};
 
 use super::json;
 use super::picture::picture;
+use crate::acquire::in_use;
 use crate::arguments::{self, Target, flag};
-use crate::failure::{Exit, Failure, NO_INPUT, misplaced, shown};
+use crate::failure::{Exit, Failure, NO_INPUT, TRY_LATER, misplaced, shown};
 use crate::output;
 
 const REDRAW: Duration = Duration::from_millis(250);
@@ -58,6 +60,9 @@ pub fn main(matches: &ArgMatches) -> Exit {
 }
 
 fn explain(error: Error) -> Failure {
+    if error.kind() == ErrorKind::InUse {
+        return Failure::new(TRY_LATER, in_use::explain(&error, &Place::file(error.path())));
+    }
     let source: Option<&io::Error> = error.source().and_then(|source| source.downcast_ref());
     if source.is_none_or(|source| source.kind() != io::ErrorKind::NotFound)
         || misplaced(error.path()).is_some()

@@ -32,6 +32,7 @@ fn member(member: &MemberInfo) -> Value {
         "slot": member.slot,
         "command": member.command,
         "seconds": member.elapsed.map(|elapsed| elapsed.as_micros() as f64 / 1e6),
+        "carriers": member.carriers,
         "permutation": member.permutation,
     })
 }

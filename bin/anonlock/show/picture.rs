@@ -6,7 +6,7 @@ use anonlock::job::escape;
 use anonlock::{MemberInfo, Snapshot, State};
 
 use super::text::{Cell, Style, age, count, heading, plain, standing, table};
-use crate::time;
+use crate::{processes, time};
 
 const ROWS_PER_STATE: usize = 8;
 const REGISTER_ROWS: usize = 13;
@@ -60,6 +60,10 @@ fn members(lock: &Snapshot) -> String {
                 plain(age(member)),
                 plain(&member.command),
             ]);
+            if !member.carriers.is_empty() {
+                let carriers = format!("carried by {}", processes::named(&member.carriers));
+                rows.push(vec![plain(""), plain(carriers)]);
+            }
         }
         if let more @ 1.. = group.len().saturating_sub(ROWS_PER_STATE) {
             rows.push(vec![(Style::Faint, format!("... and {more} more {}", group[0].state))]);

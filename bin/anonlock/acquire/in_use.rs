@@ -26,7 +26,9 @@ pub fn explain(error: &Error, place: &Place) -> String {
 pub fn encloses_us(receipts: &[Receipt], place: &Place) -> bool {
     let Some(receipt) = receipts.iter().find(|receipt| receipt.place == job::fingerprint(place))
     else {
-        return false;
+        // The outer job may know the lock by another path.
+        let mut wrappers = receipts.iter().filter_map(|receipt| receipt.wrapper);
+        return wrappers.any(|pid| Trace::of_users(place).leads_to(pid).unwrap_or(false));
     };
     let exists = |pid: u32| kill(Pid::from_raw(pid as i32), None) != Err(Errno::ESRCH);
     if !Process::are_visible() {

@@ -1,16 +1,16 @@
-//! Obtaining the lock for a job, whatever happens to the file meanwhile.
+//! Obtaining the lock, whatever happens to the file meanwhile.
 
 use std::time::Duration;
 
-use anonlock::job::{GRACE, Grant, Job, Mode, Outcome};
+use anonlock::job::{Block, GRACE, Grant, Job, Mode, Outcome};
 use anonlock::{ErrorKind, MemberInfo};
 
-use super::patience::Patience;
-use super::request::Request;
+use super::patience::{Patience, Served};
+use super::request::{Asker, Request};
 use super::signals::{self, Signals};
 use super::{environment, flock, in_use};
-use crate::failure::Failure;
-use crate::time;
+use crate::failure::{Failure, say};
+use crate::{processes, time};
 
 #[allow(clippy::large_enum_variant, reason = "there is only ever one")]
 pub enum Acquired {
@@ -21,8 +21,14 @@ pub enum Acquired {
 }
 
 /// If a signal has come by then, this leaves the lock and dies of it.
-pub fn acquire(request: &Request, signals: &Signals) -> Result<Acquired, Failure> {
-    let mut patience = Patience::new(request, signals);
+///
+/// The wait also ends if `served` says that there is no more need for it.
+pub fn acquire(
+    request: &Request,
+    signals: &Signals,
+    served: Option<Served>,
+) -> Result<Acquired, Failure> {
+    let mut patience = Patience::new(request, signals, served);
     let acquired = attach_and_lock(request, &mut patience);
     let granted = matches!(acquired, Ok(Acquired::Yes(..)));
     if let Some(signal) = patience.finish(granted) {
@@ -32,31 +38,35 @@ pub fn acquire(request: &Request, signals: &Signals) -> Result<Acquired, Failure
         drop(acquired);
         signals::die_of(signal);
     }
+    if request.verbose && matches!(acquired, Ok(Acquired::Yes(_, Grant { owner_died: true, .. }))) {
+        say("the last exclusive holder never finished");
+    }
     acquired
 }
 
 fn attach_and_lock(request: &Request, patience: &mut Patience) -> Result<Acquired, Failure> {
     let receipts = environment::receipts();
-    let label = request.label();
     let mut grace = if request.timeout.is_zero() { GRACE } else { GRACE.min(request.timeout) };
     loop {
-        let mut job =
-            match Job::attach(&request.place, &request.options, &label, std::mem::take(&mut grace))
-            {
-                Err(error) if error.kind() == ErrorKind::InUse => {
-                    if in_use::encloses_us(&receipts, &request.place) {
-                        let message = format!(
-                            "{error}. This job runs inside one of them, so it does not wait"
-                        );
-                        return Err(Failure::new(request.conflict_status, message));
-                    }
-                    if patience.pause(&|| in_use::explain(&error, &request.place)) {
-                        continue;
-                    }
-                    return Ok(Acquired::No);
+        let attached = Job::attach(&request.place, &request.options, &request.label, grace);
+        // A wait has its own pauses. A try has only this, and needs it again if its file is cut.
+        if !request.timeout.is_zero() {
+            grace = Duration::ZERO;
+        }
+        let mut job = match attached {
+            Err(error) if error.kind() == ErrorKind::InUse => {
+                if in_use::encloses_us(&receipts, &request.place) {
+                    let message =
+                        format!("{error}. This job runs inside one of them, so it does not wait");
+                    return Err(Failure::new(request.conflict_status, message));
                 }
-                attached => attached?,
-            };
+                if patience.pause(&|| in_use::explain(&error, &request.place)) {
+                    continue;
+                }
+                return Ok(Acquired::No);
+            }
+            attached => attached?,
+        };
         request.check_permissions();
         if let Some((exclusive, outer)) =
             receipts.iter().find_map(|&receipt| job.outer_hold(receipt))
@@ -103,8 +113,19 @@ fn describe(request: &Request, holders: &[MemberInfo]) -> String {
         1 => String::new(),
         all => format!(", and by {} more", all - 1),
     };
+    let mut carriers: Vec<u32> =
+        holders.iter().flat_map(|holder| holder.carriers.clone()).collect();
+    carriers.sort_unstable();
+    carriers.dedup();
+    let carriers = match &carriers[..] {
+        [] => String::new(),
+        pids => format!("; carried by {}", processes::named(pids)),
+    };
+    let ourselves = Block::inherited(&request.place).map_or(String::new(), |descriptor| {
+        format!("; this process has inherited that hold, on descriptor {descriptor}")
+    });
     format!(
-        "{}: held by pid {pid} ({command}){}{others}",
+        "{}: held by pid {pid} ({command}){}{others}{carriers}{ourselves}",
         request.path(),
         elapsed.map(since).unwrap_or_default()
     )
@@ -115,7 +136,10 @@ fn nest(request: &Request, outer_is_exclusive: bool, outer: Grant) -> Result<Acq
     let slot = if outer_is_exclusive { Some(0) } else { outer.slot };
     let covered = |slot: Option<u16>| Ok(Acquired::ByOuterJob(Grant { slot, ..outer }));
     let refusal = match (request.mode, slot) {
-        _ if !request.reentrant => {
+        _ if request.asker == Asker::Block => {
+            "this block is inside a job that already holds the lock, so waiting would deadlock"
+        }
+        _ if request.asker == Asker::Job => {
             "this job is nested in one that already holds the lock, so waiting would deadlock; \
              pass --reentrant to run under the outer hold"
         }

@@ -1,6 +1,7 @@
-//! How long a job waits, and what it says meanwhile. One clock covers every kind of wait.
+//! How long a job or a block waits, and what it says meanwhile. One clock covers every kind of wait.
 
 use std::io::IsTerminal;
+use std::ops::RangeInclusive;
 use std::time::{Duration, Instant};
 
 use nix::sys::signal::Signal;
@@ -14,13 +15,19 @@ use crate::time;
 const NOTICE_AFTER: Duration = Duration::from_secs(1);
 const SHORTEST_PAUSE: Duration = Duration::from_micros(200);
 const LONGEST_PAUSE: Duration = Duration::from_millis(250);
+/// Nothing tells us that we were served, so we look: at first this often, and then more seldom.
+const SERVED_LOOKS: RangeInclusive<Duration> = Duration::from_millis(100)..=Duration::from_secs(10);
 
 /// What we are waiting for. It is worked out only if it is going to be said.
 pub type Reason<'a> = &'a dyn Fn() -> String;
 
+/// Whether another process has obtained what we are waiting for, on our behalf.
+pub type Served<'a> = &'a dyn Fn() -> bool;
+
 pub struct Patience<'a> {
     request: &'a Request,
     signals: &'a Signals,
+    served: Option<Served<'a>>,
     start: Instant,
     /// Whether we have had to wait at all. Most jobs never do, and are spared its system calls.
     waiting: bool,
@@ -29,8 +36,8 @@ pub struct Patience<'a> {
 }
 
 impl<'a> Patience<'a> {
-    pub fn new(request: &'a Request, signals: &'a Signals) -> Self {
-        Self { request, signals, start: Instant::now(), waiting: false, notice: None }
+    pub fn new(request: &'a Request, signals: &'a Signals, served: Option<Served<'a>>) -> Self {
+        Self { request, signals, served, start: Instant::now(), waiting: false, notice: None }
     }
 
     /// Under cron, any output is a mail.
@@ -42,17 +49,27 @@ impl<'a> Patience<'a> {
     pub fn left(&mut self, reason: Reason) -> Duration {
         if !std::mem::replace(&mut self.waiting, true) {
             self.signals.listen();
+            share_one_heap();
             let after = if self.request.verbose { Duration::ZERO } else { NOTICE_AFTER };
             self.notice = self.may_speak().then_some(after);
         }
         let waited = self.start.elapsed();
-        if waited >= self.request.timeout || signals::caught().is_some() {
+        if waited >= self.request.timeout
+            || signals::caught().is_some()
+            || waited >= *SERVED_LOOKS.start() && self.is_served()
+        {
             return Duration::ZERO;
         }
         if self.notice.take_if(|due| *due <= waited).is_some() {
             say(format!("waiting for {}", reason()));
         }
-        self.request.timeout.min(self.notice.unwrap_or(Duration::MAX)) - waited
+        let left = self.request.timeout.min(self.notice.unwrap_or(Duration::MAX)) - waited;
+        let look = waited.clamp(*SERVED_LOOKS.start(), *SERVED_LOOKS.end());
+        if self.served.is_some() { left.min(look) } else { left }
+    }
+
+    fn is_served(&self) -> bool {
+        self.served.is_some_and(|served| served())
     }
 
     /// How long to sleep before looking again at something that does not wake us, or `None` if the
@@ -76,7 +93,7 @@ impl<'a> Patience<'a> {
     }
 
     pub fn give_up(&self, reason: Reason) {
-        if signals::caught().is_none() && self.may_speak() {
+        if signals::caught().is_none() && self.may_speak() && !self.is_served() {
             say(format!("did not get {}", reason()));
         }
     }
@@ -94,5 +111,14 @@ impl<'a> Patience<'a> {
             self.signals.stop_listening();
         }
         signals::caught().or_else(|| self.signals.pending())
+    }
+}
+
+/// A wait starts threads. glibc would map a heap for each, and to unmap those delays the next holder.
+fn share_one_heap() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: the call takes no pointer.
+    unsafe {
+        libc::mallopt(libc::M_ARENA_MAX, 1);
     }
 }

@@ -1,0 +1,11 @@
+//! Obtaining the lock, for `run` and for `hold`: the options, the wait, and what is said meanwhile.
+
+mod attempts;
+pub mod environment;
+pub mod flock;
+pub mod in_use;
+mod patience;
+pub mod request;
+pub mod signals;
+
+pub use attempts::{Acquired, acquire};

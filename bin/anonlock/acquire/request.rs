@@ -1,0 +1,109 @@
+//! What `run` and `hold` ask of a lock, and the options that say so.
+
+use std::cell::Cell;
+use std::os::unix::fs::MetadataExt;
+use std::time::Duration;
+
+use anonlock::Options;
+use anonlock::job::{MAX_MEMBERS, Mode, Place};
+use clap::{Arg, ArgMatches, value_parser};
+
+use crate::arguments::{self, flag, option};
+use crate::failure::{quoted, say, shown};
+use crate::time;
+
+/// `slots` is the help of `-j`.
+pub fn options(slots: &'static str) -> [Arg; 8] {
+    [
+        flag("nonblock", "Fail rather than wait").short('n').aliases(["nb", "nonblocking"]),
+        option("timeout", "DURATION", "Fail after waiting this long: 1.5, 200ms, 1m30s, 2h, 1d")
+            .short('w')
+            .visible_alias("wait")
+            .allow_negative_numbers(true)
+            .value_parser(time::parse),
+        option(
+            "conflict-exit-code",
+            "N",
+            "The exit status if the lock was not obtained [default: 1]",
+        )
+        .short('E')
+        .value_parser(value_parser!(u8)),
+        flag("exclusive", "Hold the lock alone (the default)").short('x').short_alias('e'),
+        flag("shared", "Hold the lock beside other readers").short('s').overrides_with("exclusive"),
+        option("jobs", "N", slots)
+            .short('j')
+            .conflicts_with_all(["exclusive", "shared"])
+            .value_parser(value_parser!(u16).range(1..=MAX_MEMBERS as i64)),
+        flag("verbose", "Say what is waited for, and for how long").short('v'),
+        flag("quiet", "Say nothing of waiting, even on a terminal")
+            .short('q')
+            .overrides_with("verbose"),
+    ]
+}
+
+/// Who asks. It decides what happens inside a job that has the same lock.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Asker {
+    Job,
+    ReentrantJob,
+    Block,
+}
+
+pub struct Request {
+    pub asker: Asker,
+    pub place: Place,
+    /// What observers see as the command.
+    pub label: Vec<u8>,
+    pub options: Options,
+    /// Those of `--mode`, until they have been checked.
+    permissions: Cell<Option<u32>>,
+    pub mode: Mode,
+    /// Zero for a try, and `Duration::MAX` for no limit.
+    pub timeout: Duration,
+    pub conflict_status: u8,
+    pub verbose: bool,
+    pub quiet: bool,
+}
+
+impl Request {
+    pub fn new(matches: &ArgMatches, asker: Asker, place: Place, label: Vec<u8>) -> Self {
+        let mode = match matches.get_one("jobs") {
+            Some(&slots) => Mode::Slot(slots),
+            None if matches.get_flag("shared") => Mode::Shared,
+            None => Mode::Exclusive,
+        };
+        let timeout = match matches.get_one("timeout") {
+            _ if matches.get_flag("nonblock") => Duration::ZERO,
+            given => given.copied().unwrap_or(Duration::MAX),
+        };
+        Self {
+            asker,
+            place,
+            label,
+            options: arguments::options(matches),
+            permissions: Cell::new(matches.get_one("mode").copied()),
+            mode,
+            timeout,
+            conflict_status: matches.get_one("conflict-exit-code").copied().unwrap_or(1),
+            verbose: matches.get_flag("verbose"),
+            quiet: matches.get_flag("quiet"),
+        }
+    }
+
+    /// The lock's path, for messages.
+    pub fn path(&self) -> String {
+        shown(&self.place.path)
+    }
+
+    /// Says so, once, if the file, which exists by now, has another mode than was asked for.
+    pub fn check_permissions(&self) {
+        let Some(asked) = self.permissions.take() else { return };
+        let found = self.place.path.metadata().map_or(asked, |file| file.mode() & 0o777);
+        if found != asked {
+            let (path, word) = (self.path(), quoted(&self.place.path));
+            say(format!(
+                "{path}: the file has mode {found:04o}, and --mode applies only to a new one; to change it, run: chmod {asked:04o} {word}"
+            ));
+        }
+    }
+}

@@ -1,0 +1,214 @@
+//! A hold on a shell's descriptor. It is won like any job's, and then the member's proof of life
+//! moves to the shell's description.
+//!
+//! That description may be write-only, and other processes share it. So it only carries locks: we
+//! map, probe and adopt through descriptions of our own.
+
+use std::fs::File;
+use std::io;
+use std::ops::Range;
+use std::os::fd::RawFd;
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+use std::time::Duration;
+
+use nix::errno::Errno;
+use nix::fcntl::{F_GETFL, OFlag, fcntl};
+
+use crate::attach::attach;
+use crate::error::{Error, ErrorKind, Result};
+use crate::file::tag::{Held, MemberByte};
+use crate::file::{Place, Request, life};
+use crate::format::Mode;
+use crate::member::Member;
+use crate::options::Options;
+use crate::sys;
+use crate::sys::process::{self, Locks};
+use crate::sys::range_lock::{self, EVERYTHING};
+
+/// How long to let another process finish a move.
+const PAUSE: Duration = Duration::from_micros(200);
+
+/// A descriptor that we inherited, of a lock file.
+pub struct Block {
+    description: File,
+    place: Place,
+}
+
+impl Block {
+    /// Refuses a descriptor that cannot carry a hold. It does not read the file.
+    pub fn of(descriptor: RawFd) -> Result<Self> {
+        let name = format!("descriptor {descriptor}");
+        let failed = |source: io::Error| Error::io(Path::new(&name), "use it", source);
+        let refuse = |cause: &str| {
+            let number = if descriptor > libc::STDERR_FILENO { descriptor } else { 9 };
+            let remedy = format!("open a file that is only for the lock, with {number}>>FILE");
+            Err(Error::new(Path::new(&name), ErrorKind::NotALock, format!("{cause}; {remedy}")))
+        };
+        let description = match sys::copy_of(descriptor) {
+            Err(error) if error.raw_os_error() == Some(libc::EBADF) => {
+                return refuse("it is not open");
+            }
+            copy => copy.map_err(failed)?,
+        };
+        let metadata = description.metadata().map_err(failed)?;
+        let flags = fcntl(&description, F_GETFL).map_err(|errno| failed(errno.into()))?;
+        match () {
+            _ if metadata.is_dir() => refuse("it is a directory, which has no room for the lock"),
+            _ if !metadata.is_file() => refuse("it is a device, a pipe or a socket"),
+            _ if OFlag::from_bits_retain(flags) & OFlag::O_ACCMODE == OFlag::O_RDONLY => {
+                refuse("it is read-only, and every holder writes to the lock")
+            }
+            _ if matches!(descriptor, libc::STDOUT_FILENO | libc::STDERR_FILENO) => {
+                refuse("what is printed would go into the lock")
+            }
+            _ => {
+                let place = Place::descriptor(descriptor, &metadata).map_err(|error| {
+                    let message =
+                        format!("cannot find its file, for which /proc must be mounted: {error}");
+                    Error::new(Path::new(&name), ErrorKind::Io, message)
+                })?;
+                Ok(Self { description, place })
+            }
+        }
+    }
+
+    /// One of our descriptors that has a hold on that lock. Whoever waits for that hold while it
+    /// has the descriptor may be waiting for itself.
+    pub fn inherited(place: &Place) -> Option<RawFd> {
+        let file = place.path.metadata().ok()?;
+        process::descriptors().into_iter().find(|&descriptor| {
+            sys::copy_of(descriptor).is_ok_and(|copy| {
+                Locks::of(&copy).ranges.iter().any(|lock| Held::of(lock).is_some())
+                    && copy
+                        .metadata()
+                        .is_ok_and(|it| (it.dev(), it.ino()) == (file.dev(), file.ino()))
+            })
+        })
+    }
+
+    /// The lock that it is of.
+    pub fn place(&self) -> &Place {
+        &self.place
+    }
+
+    /// Whether the description has a hold. This works even if the file has been emptied.
+    pub fn holds(&self) -> bool {
+        self.settled().is_ok_and(|locks| !locks.ranges.is_empty())
+    }
+
+    /// Returns the description's hold if `mode` asks for that again. Otherwise it gives up whatever
+    /// we would wait for ourselves, unless the file cannot be a lock with these options.
+    pub fn prepare(&self, mode: Mode, options: &Options) -> Result<Option<Held>> {
+        let Locks { ranges, exclusive_flock } = self.settled()?;
+        let held = ranges.iter().filter_map(Held::of).find(|held| held.satisfies(mode));
+        if held.is_some() || ranges.is_empty() && !exclusive_flock {
+            return Ok(held);
+        }
+        let request = options.request();
+        match request.open_file(&self.place)?.read_header(true)? {
+            Some((layout, _)) => request.agree_with(layout, &self.place)?,
+            None => request.layout(&self.place)?,
+        };
+        if ranges.is_empty() {
+            self.share_flock().map_err(self.place.cannot("flock it"))?;
+        } else {
+            self.end(&ranges);
+        }
+        Ok(None)
+    }
+
+    /// Ends the description's hold, if it has one, for all who share it.
+    pub fn release(&self) -> Result<()> {
+        let locks = self.settled()?.ranges;
+        if locks.is_empty() {
+            // This refuses a file that is not a lock.
+            Request::default().open_file(&self.place)?.read_header(true)?;
+        }
+        self.end(&locks);
+        Ok(())
+    }
+
+    /// Takes over the hold of a member, which has a shared `flock` too.
+    ///
+    /// An adopter needs the member's byte and the next. The description takes the next one first
+    /// and lets go of it last, so there is no gap, and a move that was killed shows.
+    pub(crate) fn receive(&self, mut member: Member, held: Held) -> Result<()> {
+        let byte = MemberByte(life::bytes(member.table().epoch, member.id(), 1).start);
+        let private = member.bequeath(false);
+        let take = |range: Range<i64>| range_lock::take(&self.description, range);
+        let steps = || {
+            let own = private.first().ok_or(Errno::EBADF)?;
+            while !range_lock::take(own, byte.moving())? {
+                std::thread::sleep(PAUSE);
+            }
+            if !(take(byte.next())? && take(byte.tag(held))?) {
+                return Err(Errno::EAGAIN.into());
+            }
+            self.share_flock()?;
+            range_lock::release(own, byte.own());
+            // If the two bytes are not one lock, another process has released the description since
+            // we began. Our hold has ended with that, and the member may have been adopted.
+            Ok(take(byte.own())? && range_lock::find(own, byte.own())? == Some(2))
+        };
+        let moved: io::Result<bool> = steps();
+        if !matches!(moved, Ok(true)) {
+            range_lock::release(&self.description, byte.own());
+            range_lock::release(&self.description, byte.tag(held));
+            if Locks::of(&self.description).ranges.iter().all(|lock| *lock == byte.next()) {
+                let _ = self.description.unlock();
+            }
+        }
+        range_lock::release(&self.description, byte.next());
+        moved.map(drop).map_err(self.place.cannot("lock the descriptor"))
+    }
+
+    /// The description's locks, when no move is under way. What a killed move left is cleared.
+    fn settled(&self) -> Result<Locks> {
+        loop {
+            let found = Locks::of(&self.description);
+            let locks = &found.ranges;
+            let members = Vec::from_iter(locks.iter().filter_map(MemberByte::of));
+            let tags = locks.iter().filter_map(Held::of).count();
+            let half_moved = members.iter().find(|byte| !locks.contains(&byte.own()));
+            if half_moved.is_none() && tags == members.len() && locks.len() == 2 * tags {
+                return Ok(found);
+            }
+            let file = Request::default().open_file(&self.place)?;
+            let mut at_rest = true;
+            for byte in &members {
+                at_rest &= range_lock::take(&file.file, byte.moving())
+                    .map_err(self.place.cannot("lock it"))?;
+            }
+            if !at_rest || Locks::of(&self.description) != found {
+                drop(file);
+                std::thread::sleep(PAUSE);
+            } else if half_moved.is_some() || tags > 0 {
+                self.end(locks);
+            } else {
+                let message = "the descriptor already carries a job's lock, or another program's; open the file anew";
+                return Err(self.place.error(ErrorKind::NotALock, message));
+            }
+        }
+    }
+
+    /// One call ends the hold, as closing does. To adopt the member then is only a courtesy to
+    /// waiters and observers.
+    fn end(&self, locks: &[Range<i64>]) {
+        let members: Vec<MemberByte> = locks.iter().filter_map(MemberByte::of).collect();
+        // We attach while the locks last, so that we never set up a file that was emptied.
+        let request = Request::default();
+        let open = || request.open_file(&self.place);
+        let adopter = (!members.is_empty()).then(|| attach(&open, &request, Duration::ZERO));
+        let _ = self.description.unlock();
+        range_lock::release(&self.description, EVERYTHING);
+        if let Some(Ok((_, mut adopter))) = adopter {
+            members.iter().for_each(|byte| _ = adopter.examine(byte.id()));
+        }
+    }
+
+    /// It keeps `flock -x` out. It does not block, since we have a `flock` already.
+    fn share_flock(&self) -> io::Result<()> {
+        Ok(self.description.try_lock_shared()?)
+    }
+}
