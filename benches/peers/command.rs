@@ -16,7 +16,7 @@ use nix::unistd::Pid;
 use crate::Setting;
 use crate::report::{Spread, interleave, row, table};
 
-const COLUMNS: [&str; 4] = ["", "anonlock", "`flock`", "ratio"];
+pub const COLUMNS: [&str; 4] = ["", "anonlock", "`flock`", "ratio"];
 
 /// The words that put a command under a lock.
 type Wrapper = Vec<String>;
@@ -36,7 +36,7 @@ fn wrappers(setting: &Setting) -> [Wrapper; 2] {
 }
 
 /// In the C locale, which spares `flock` the loading of another, and without cargo's library path.
-fn command(program: &str) -> Command {
+pub fn command(program: &str) -> Command {
     let mut command = Command::new(program);
     command.env_clear().env("PATH", "/usr/local/bin:/usr/bin:/bin").stdin(Stdio::null());
     command
@@ -57,15 +57,15 @@ fn holder(wrapper: &Wrapper) -> Child {
     holder
 }
 
-fn await_output(child: &mut Child) {
+pub fn await_output(child: &mut Child) {
     child.stdout.as_mut().expect("a pipe").read_exact(&mut [0]).expect("a line");
 }
 
-fn finish(mut child: Child) {
+pub fn finish(mut child: Child) {
     assert!(child.wait().expect("wait").success());
 }
 
-fn compare<T>(what: &str, results: &[Vec<T>], figure: impl Fn(&T) -> f64) -> [Spread; 2] {
+pub fn compare<T>(what: &str, results: &[Vec<T>], figure: impl Fn(&T) -> f64) -> [Spread; 2] {
     let [ours, theirs] = [0, 1].map(|rival| Spread::of(&results[rival], &figure));
     let ratio = if theirs.median > 0.0 { ours.ratio(theirs) } else { String::new() };
     row(&[&what, &ours, &theirs, &ratio]);

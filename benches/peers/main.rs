@@ -2,6 +2,7 @@
 //!
 //! Arguments: the `anonlock` binary, a directory for the data of the plots, and the parts to run.
 
+mod blocks;
 mod command;
 mod library;
 mod locks;
@@ -30,6 +31,7 @@ const PARTS: &[Part] = &[
     ("start", command::start),
     ("recovery", command::recovery),
     ("queue", command::queue),
+    ("blocks", blocks::blocks),
     ("size", command::size),
 ];
 
