@@ -93,7 +93,8 @@ impl Lock {
         self.try_for(Mode::Exclusive, timeout)
     }
 
-    /// Waits for a hold that other readers may have too. It does not overtake a waiting writer.
+    /// Waits for a hold that other readers may have too. It goes behind a waiting writer. Only in
+    /// the moment after it has had to wait may an [`Order::Barge`] handle read on ahead of one.
     ///
     /// ```
     /// # let directory = tempfile::tempdir()?;

@@ -99,15 +99,20 @@ impl<'a> Queue<'a> {
             status.store(Status::Idle.word(), Relaxed);
         }
         self.table.record(self.me)[SINCE].store(0, Relaxed);
-        self.close_gap(place);
+        // If it had fallen to us to look into the silence ahead, it now falls to the next.
+        if !self.close_gap(place) && self.all_ring_ahead_of(place) {
+            self.wake_one();
+        }
     }
 
-    /// After a waiter has gone. If it was not the head, nobody needs to know.
-    pub fn close_gap(self, gone: Waiter) {
+    /// After a waiter has gone. Says whether it was the head: if not, nobody needs to know.
+    pub fn close_gap(self, gone: Waiter) -> bool {
         self.table.word(LINE).fetch_add(TICKET, AcqRel);
-        if self.ahead_of(gone).next().is_none() {
+        let led = self.ahead_of(gone).next().is_none();
+        if led {
             self.advance();
         }
+        led
     }
 
     /// After the head has gone: tells the next that it leads, or notes that nobody waits.
@@ -140,6 +145,11 @@ impl<'a> Queue<'a> {
 
     pub fn ahead_of(self, waiter: Waiter) -> impl Iterator<Item = Waiter> + 'a {
         self.waiters().filter(move |other| other.turn() < waiter.turn())
+    }
+
+    /// Whether everyone ahead has been rung, and has yet to answer.
+    pub fn all_ring_ahead_of(self, waiter: Waiter) -> bool {
+        self.ahead_of(waiter).all(|other| self.bell(other.id).load(Relaxed) & RUNG != 0)
     }
 
     /// For the head, before the last look that precedes its sleep. Says whether it is asking anew.

@@ -3,14 +3,13 @@
 use std::time::{Duration, Instant};
 
 use super::patience::{Deadline, Patience};
+use super::spin;
 use super::turn::{HANDOVER, take_turn};
 use crate::format::Mode;
 use crate::member::recovery::Obstacle;
 use crate::member::{Member, Outcome};
 use crate::queue::{CLOSED, Order, QUEUED};
 
-/// The pauses of a spin double this many times.
-const SPINS: u32 = if cfg!(loom) { 0 } else { 8 };
 /// A reading of the clock costs more than a lock and unlock, so a streak makes few.
 const READ_CLOCK_EVERY: u32 = 16;
 
@@ -64,15 +63,11 @@ impl Arrivals {
         mode: Mode,
         patience: &mut dyn Patience,
     ) -> Outcome {
-        let mut spins = 0..if self.order == Order::Barge { SPINS } else { 0 };
-        loop {
+        for () in spin::looks() {
             match self.attempt(member, mode) {
-                Outcome::Busy => {}
+                Outcome::Busy if self.order == Order::Barge && self.may_attempt(member, mode) => {}
+                Outcome::Busy => break,
                 outcome => return outcome,
-            }
-            match spins.next().filter(|_| self.may_attempt(member, mode)) {
-                Some(spin) => (0..1 << spin).for_each(|_| std::hint::spin_loop()),
-                None => break,
             }
         }
         let place = member.queue().join(mode);
@@ -80,7 +75,11 @@ impl Arrivals {
         if std::mem::take(&mut self.streak).over {
             member.queue().wake_one();
         }
-        take_turn(member, place, self.order, patience)
+        let outcome = take_turn(member, place, self.order, patience);
+        if let Outcome::Granted(_) = outcome {
+            self.streak.ends = Some(Instant::now() + HANDOVER);
+        }
+        outcome
     }
 
     #[inline(always)]
@@ -90,19 +89,23 @@ impl Arrivals {
 
     #[cold]
     fn may_overtake(&mut self, member: &Member, mode: Mode) -> bool {
+        let open = !member.queue().shows(CLOSED);
         match (self.order, mode) {
-            (Order::Barge, Mode::Exclusive) => {
-                !member.queue().shows(CLOSED) && self.streak.extend()
+            (Order::Barge, Mode::Exclusive) => open && self.streak.extend(),
+            // A stream of readers would starve a writer. So a reader passes one only in a streak
+            // that has begun, without which each read would cost a turn in the queue.
+            (Order::Barge, Mode::Shared) => {
+                open && self.streak.ends.is_some() && self.streak.extend()
+                    || member.queue().waiters().all(|it| it.mode == mode)
             }
-            // This delays no other reader. A stream of readers would starve anyone else.
-            (Order::Barge, Mode::Shared) => member.queue().waiters().all(|it| it.mode == mode),
             _ => false,
         }
     }
 }
 
-/// One member's run of going ahead of waiters. The head ends it by closing the queue, but only if
-/// it gets a processor, and often we are on the one that it is waiting for.
+/// One member's run of going ahead of waiters, from when its turn came or it first overtook. The
+/// head ends it by closing the queue, but only if it gets a processor, and often we are on the one
+/// that it is waiting for.
 #[derive(Default)]
 struct Streak {
     length: u32,

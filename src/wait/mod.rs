@@ -5,6 +5,7 @@
 mod arrival;
 mod patience;
 mod roll_call;
+mod spin;
 mod turn;
 
 pub use arrival::Arrivals;

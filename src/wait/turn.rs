@@ -3,12 +3,12 @@
 use std::time::{Duration, Instant};
 
 use super::patience::Patience;
-use super::roll_call;
+use super::{roll_call, spin};
 use crate::file::life::Vital;
 use crate::format::{Id, Mode};
 use crate::member::recovery::Obstacle;
 use crate::member::{Member, Outcome, sharers};
-use crate::queue::{Order, Waiter};
+use crate::queue::{CLOSED, Order, Waiter};
 
 /// How long running processes may go ahead of the head, and how soon it takes its second look.
 pub const HANDOVER: Duration = Duration::from_millis(1);
@@ -67,7 +67,7 @@ pub fn take_turn(
 
 impl Turn<'_> {
     fn wait(&mut self, patience: &mut dyn Patience) -> Outcome {
-        let mut watching = false;
+        let (mut watching, mut slept) = (false, false);
         while self.member.table().whole() {
             let queue = self.member.queue();
             let (rung, bell) = queue.answer();
@@ -75,6 +75,13 @@ impl Turn<'_> {
                 return Outcome::Busy;
             }
             queue.attend(self.place);
+            if rung
+                && slept
+                && let Some(outcome) = self.barge()
+            {
+                return outcome;
+            }
+            let queue = self.member.queue();
             let rest = match queue.ahead_of(self.place).count() {
                 0 => match self.lead(rung) {
                     Ok(rest) => rest,
@@ -94,6 +101,7 @@ impl Turn<'_> {
                 }
                 None => None,
             };
+            slept = true;
             match sleep {
                 Some(sleep) => self.member.queue().sleep(bell, sleep),
                 None if self.member.table().whole() => return Outcome::Busy,
@@ -101,6 +109,28 @@ impl Turn<'_> {
             }
         }
         Outcome::Lost
+    }
+
+    /// Having been woken, we run, and may spin for the lock as a newcomer would. Those ahead that
+    /// were woken before us may be waiting for a busy processor, while ours would stand idle.
+    fn barge(&mut self) -> Option<Outcome> {
+        let mode = self.place.mode;
+        if (self.order, mode) != (Order::Barge, Mode::Exclusive)
+            || !self.member.queue().all_ring_ahead_of(self.place)
+        {
+            return None;
+        }
+        for () in spin::looks() {
+            if self.member.queue().shows(CLOSED) {
+                break;
+            } else if self.member.looks_free(mode) {
+                match self.member.attempt(mode) {
+                    Outcome::Busy => {}
+                    outcome => return Some(outcome),
+                }
+            }
+        }
+        None
     }
 
     /// One step as the head. The error is how the wait ended.

@@ -19,7 +19,6 @@ mod member;
 #[path = "../../../src/queue/mod.rs"]
 mod queue;
 #[path = "../../../src/wait/mod.rs"]
-#[allow(clippy::reversed_empty_ranges, reason = "under loom it does not spin")]
 mod wait;
 
 // The stand-ins.
