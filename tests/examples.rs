@@ -39,3 +39,35 @@ fn repair_rolls_back_the_transfer_of_a_holder_that_died_or_failed() {
     assert_eq!(run(&["lock", "fail"]), "");
     assert_eq!(run(&["lock"]), "found [-40, 30], rolling back to [-30, 30]\n[-40, 40]\n");
 }
+
+#[test]
+fn the_queue_loses_and_tears_no_line_while_its_producers_are_killed() {
+    let (scene, queue) = (Scene::new(), build("queue"));
+    let mut consumer = Process::spawn(scene.program(&queue).args(["lock", "take", "1000000000"]));
+    let mut expected = [1; 40];
+    let mut next = || {
+        let line = consumer.line();
+        let numbers: Vec<usize> = line.split(' ').filter_map(|word| word.parse().ok()).collect();
+        let [producer, number, again] = numbers[..] else { return (line == "end").then_some(None) };
+        assert_eq!([number, again], [expected[producer]; 2], "{line}");
+        expected[producer] += 1;
+        Some(Some(producer))
+    };
+    for producer in 0..40 {
+        let script = format!("seq 1000000000 | sed 's/.*/{producer} & &/' | '{queue}' lock put");
+        let mut process = Process::spawn(scene.program("sh").args(["-c", &script]));
+        while next().unwrap() != Some(producer) {}
+        (0..fastrand::u32(..200)).for_each(|_| assert_eq!(next(), Some(Some(producer))));
+        process.kill();
+    }
+    let script = format!("echo end | '{queue}' lock put");
+    let _last = Process::spawn(scene.program("sh").args(["-c", &script]));
+    while next().unwrap().is_some() {}
+}
+
+#[test]
+fn the_tasks_of_two_processes_reach_their_goal() {
+    let (scene, tasks) = (Scene::new(), build("tasks"));
+    let start = |()| Process::spawn(scene.program(&tasks).args(["lock", "1000", "2000"]));
+    assert_eq!([(); 2].map(start).map(|mut process| process.line()), ["2000"; 2]);
+}

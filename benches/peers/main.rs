@@ -8,6 +8,7 @@ mod library;
 mod locks;
 mod python;
 mod report;
+mod servers;
 
 use std::path::{Path, PathBuf};
 
@@ -27,6 +28,8 @@ const PARTS: &[Part] = &[
     ("readers", library::readers),
     ("others", library::others),
     ("registers", library::registers),
+    ("pool", servers::pool),
+    ("conditions", servers::conditions),
     ("python", python::peers),
     ("start", command::start),
     ("recovery", command::recovery),
