@@ -18,8 +18,6 @@ use crate::value::{Value, address};
 #[must_use = "the lock is released at once if the guard is not kept"]
 pub struct PoolGuard<H> {
     hold: Hold,
-    /// Whether a panic that drops it leaves work unfinished.
-    minds_panics: bool,
     handle: PhantomData<fn(H) -> H>,
 }
 
@@ -27,18 +25,20 @@ impl<H> PoolGuard<H> {
     /// `hold` is of a pool of `H`. If that is a `Mutex`, it is exclusive.
     #[inline(always)]
     pub(super) fn new(mut hold: Hold) -> Self {
-        hold.end_as(Ending::Finished);
-        Self { hold, minds_panics: !thread::panicking(), handle: PhantomData }
+        // A hold taken during a panic, by a destructor, is not cut short by that panic.
+        let in_a_panic = if thread::panicking() { Ending::Finished } else { Ending::Unfinished };
+        hold.end_as(Ending::Finished, in_a_panic);
+        Self { hold, handle: PhantomData }
     }
 
     /// Like [`Guard::owner_died`](crate::Guard::owner_died).
     pub fn owner_died(&self) -> bool {
-        self.hold.lease().owner_died
+        self.hold.lease().owner_died()
     }
 
     /// Like [`Guard::abandon`](crate::Guard::abandon).
     pub fn abandon(mut guard: Self) {
-        guard.hold.end_as(Ending::Unfinished);
+        guard.hold.end_as(Ending::Unfinished, Ending::Unfinished);
     }
 }
 
@@ -46,15 +46,6 @@ impl PoolGuard<Lock> {
     /// Like [`Guard::slot`](crate::Guard::slot).
     pub fn slot(&self) -> Option<usize> {
         self.hold.lease().member().slot().map(usize::from)
-    }
-}
-
-impl<H> Drop for PoolGuard<H> {
-    #[inline(always)]
-    fn drop(&mut self) {
-        if thread::panicking() && self.minds_panics {
-            self.hold.end_as(Ending::Unfinished);
-        }
     }
 }
 
@@ -105,7 +96,7 @@ impl<T: ?Sized> PoolReadGuard<T> {
 
     /// Like [`MutexReadGuard::owner_died`](crate::MutexReadGuard::owner_died).
     pub fn owner_died(&self) -> bool {
-        self.hold.lease().owner_died
+        self.hold.lease().owner_died()
     }
 }
 

@@ -99,7 +99,17 @@ impl Local {
     }
 
     /// Ends an exclusive hold as untouched, and waits for a change or the deadline.
-    pub async fn await_change(&self, hold: Hold, deadline: Deadline, caller: Caller) -> Result<()> {
+    pub async fn await_change(
+        &self,
+        mut hold: Hold,
+        deadline: Deadline,
+        caller: Caller,
+    ) -> Result<()> {
+        if let (Caller::Thread, Hold::Own(lease)) = (caller, &mut hold)
+            && self.sleepers.sleep_alone(lease, deadline.remaining())
+        {
+            return Ok(());
+        }
         let sleeper = self.sleepers.join(&self.stock, hold).map_err(self.no_thread())?;
         self.until(deadline, caller, sleeper.call.receive()).await.map(drop)
     }

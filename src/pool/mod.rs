@@ -102,8 +102,7 @@ impl<H: Handle> Pool<H> {
     /// [`lock`](Self::lock) for a task.
     #[inline]
     pub fn lock_async(&self) -> impl Future<Output = Result<PoolGuard<H>>> + Send + use<H> {
-        let waiting = self.try_lock_for_async(Duration::MAX);
-        async move { waiting.await.map(endless) }
+        self.source.hold_async(Mode::Exclusive, Duration::MAX, |hold| PoolGuard::new(endless(hold)))
     }
 
     /// [`try_lock`](Self::try_lock) for a task.
@@ -120,8 +119,7 @@ impl<H: Handle> Pool<H> {
         &self,
         timeout: Duration,
     ) -> impl Future<Output = Result<Option<PoolGuard<H>>>> + Send + use<H> {
-        let source = Arc::clone(&self.source);
-        async move { Ok(source.hold_async(Mode::Exclusive, timeout).await?.map(PoolGuard::new)) }
+        self.source.hold_async(Mode::Exclusive, timeout, |hold| hold.map(PoolGuard::new))
     }
 
     /// Like [`Lock::lock_shared`]. Many readers of one pool share a member, and then count as one
@@ -146,8 +144,7 @@ impl<H: Handle> Pool<H> {
     /// [`lock_shared`](Self::lock_shared) for a task.
     #[inline]
     pub fn lock_shared_async(&self) -> impl Future<Output = Result<H::Reader>> + Send + use<H> {
-        let waiting = self.try_lock_shared_for_async(Duration::MAX);
-        async move { waiting.await.map(endless) }
+        self.source.hold_async(Mode::Shared, Duration::MAX, |hold| H::reader(endless(hold)))
     }
 
     /// [`try_lock_shared`](Self::try_lock_shared) for a task.
@@ -164,8 +161,7 @@ impl<H: Handle> Pool<H> {
         &self,
         timeout: Duration,
     ) -> impl Future<Output = Result<Option<H::Reader>>> + Send + use<H> {
-        let source = Arc::clone(&self.source);
-        async move { Ok(source.hold_async(Mode::Shared, timeout).await?.map(H::reader)) }
+        self.source.hold_async(Mode::Shared, timeout, |hold| hold.map(H::reader))
     }
 }
 
@@ -218,13 +214,12 @@ impl Pool<Lock> {
         slots: usize,
         timeout: Duration,
     ) -> impl Future<Output = Result<Option<PoolGuard<Lock>>>> + Send + use<> {
-        let source = Arc::clone(&self.source);
-        async move {
-            Ok(source
-                .hold_async(source.origin.slot_mode(slots)?, timeout)
-                .await?
-                .map(PoolGuard::new))
-        }
+        let waiting = self
+            .source
+            .origin
+            .slot_mode(slots)
+            .map(|mode| self.source.hold_async(mode, timeout, |hold| hold.map(PoolGuard::new)));
+        async move { waiting?.await }
     }
 }
 

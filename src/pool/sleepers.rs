@@ -1,18 +1,24 @@
-//! Those who wait for the data to change. One thread and one member watch the file for them all.
+//! Those who wait for the data to change. A few threads watch the file by themselves, as handles
+//! do. For all the rest, and for tasks, one thread watches with one member.
 
 use std::io;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use super::mailbox::locked;
 use super::roster::{Entry, Roster};
-use super::stock::{Hold, Stock};
+use super::stock::{Hold, Lease, Stock};
 use super::worker::Worker;
 use crate::queue::{Interest, LONGEST_SLEEP};
 
 /// How many look at the data when no change was announced. One look finds a dead writer, and its
 /// adoption wakes the rest. They take turns, for a writer may also die just before it announces.
 const LOOKOUTS: usize = 32;
+
+/// How many threads may watch by themselves, each with a member.
+const LONERS: usize = 3;
 
 /// The mark that sleepers last asked with.
 #[derive(Default)]
@@ -27,11 +33,26 @@ pub struct Sleepers {
     roster: Arc<Roster<u64>>,
     asking: Arc<Mutex<Asking>>,
     worker: Worker,
+    loners: AtomicUsize,
 }
 
 impl Sleepers {
     pub fn new() -> Self {
-        Self { roster: Roster::new(), asking: Arc::default(), worker: Worker::default() }
+        let (roster, worker) = (Roster::new(), Worker::default());
+        Self { roster, asking: Arc::default(), worker, loners: 0.into() }
+    }
+
+    /// If there is room: ends an exclusive hold as untouched, and sleeps until it is time to look
+    /// again. That is quicker than to be woken by the worker.
+    pub fn sleep_alone(&self, lease: &mut Lease, timeout: Duration) -> bool {
+        let room = self.loners.fetch_add(1, Relaxed) < LONERS;
+        if room {
+            let interest = lease.member().queue().ask_for_change();
+            lease.release();
+            lease.member().queue().await_change(interest, timeout);
+        }
+        self.loners.fetch_sub(1, Relaxed);
+        room
     }
 
     /// Ends an exclusive hold as untouched. The entry is called when it is time to look again.

@@ -1,6 +1,9 @@
 //! What the clones of a pool share: where their holds come from, in any process.
 
+use std::future::poll_fn;
+use std::pin::Pin;
 use std::sync::Arc;
+use std::task::Poll;
 use std::time::Duration;
 
 use super::drive::{UnlessForked, block_on};
@@ -13,6 +16,8 @@ use crate::member::Member;
 use crate::origin::Origin;
 use crate::sys::PerProcess;
 use crate::wait::Deadline;
+
+type Waiting = Pin<Box<dyn Future<Output = Result<Option<Hold>>> + Send>>;
 
 pub struct Source {
     pub origin: Origin,
@@ -36,12 +41,25 @@ impl Source {
         }
     }
 
+    /// A poll function, since nested `async` blocks would copy their state about, at more cost than
+    /// the lock's. `finish` makes the guard.
     #[inline(always)]
-    pub async fn hold_async(&self, mode: Mode, timeout: Duration) -> Result<Option<Hold>> {
-        match self.local().arrive(mode, Caller::Task) {
-            Some(hold) => Ok(Some(hold)),
-            None => self.acquire(mode, Deadline::after(timeout), Caller::Task).await,
-        }
+    pub fn hold_async<T, F: Fn(Option<Hold>) -> T>(
+        self: &Arc<Self>,
+        mode: Mode,
+        timeout: Duration,
+        finish: F,
+    ) -> impl Future<Output = Result<T>> + use<T, F> {
+        let (source, mut waiting) = (Arc::clone(self), None);
+        poll_fn(move |context| {
+            if waiting.is_none()
+                && let Some(hold) = source.local().arrive(mode, Caller::Task)
+            {
+                return Poll::Ready(Ok(finish(Some(hold))));
+            }
+            let waiting = waiting.get_or_insert_with(|| source.wait(mode, timeout));
+            waiting.as_mut().poll(context).map_ok(&finish)
+        })
     }
 
     /// An exclusive hold in which the condition is true.
@@ -70,6 +88,12 @@ impl Source {
     #[inline(always)]
     fn local(&self) -> &Local {
         self.local.get(|| Local::new(self.origin.clone()))
+    }
+
+    #[cold]
+    fn wait(self: &Arc<Self>, mode: Mode, timeout: Duration) -> Waiting {
+        let (source, deadline) = (Arc::clone(self), Deadline::after(timeout));
+        Box::pin(async move { source.acquire(mode, deadline, Caller::Task).await })
     }
 
     #[cold]

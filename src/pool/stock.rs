@@ -3,6 +3,7 @@
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex, Weak};
+use std::thread;
 
 use super::mailbox::locked;
 use crate::error::Result;
@@ -18,6 +19,9 @@ use crate::wait::Arrivals;
 const KEPT: usize = 16;
 /// With more members than this, readers share one.
 const CROWD: usize = 8;
+
+/// Until a guard says otherwise, a hold ends as if it had never been.
+const UNTOUCHED: [Ending; 2] = [Ending::Untouched; 2];
 
 pub struct Stock {
     pub origin: Origin,
@@ -36,15 +40,15 @@ pub struct Stock {
 struct Item {
     lock: Lock,
     stock: Arc<Stock>,
+    /// What its hold was told.
+    owner_died: bool,
+    /// How its hold ends: as a rule, and if a panic drops it.
+    endings: [Ending; 2],
 }
 
-/// A member on loan, with its hold if it has one. Both go back when it is dropped.
-pub struct Lease {
-    /// `None` only while it is dropped.
-    item: Option<Box<Item>>,
-    ending: Ending,
-    pub owner_died: bool,
-}
+/// A member on loan, with its hold if it has one. Both go back when it is dropped. It is a bare
+/// pointer, so that a guard stays in the processor's registers, and `None` only while it is dropped.
+pub struct Lease(Option<Box<Item>>);
 
 pub enum Hold {
     Own(Lease),
@@ -60,7 +64,8 @@ impl Stock {
 
     pub fn add(self: &Arc<Self>, lock: Lock) -> Lease {
         self.members.fetch_add(1, Relaxed);
-        Lease::of(Box::new(Item { lock, stock: Arc::clone(self) }))
+        let stock = Arc::clone(self);
+        Lease::of(Box::new(Item { lock, stock, owner_died: false, endings: UNTOUCHED }))
     }
 
     /// The fast path: a handle's own, with the spare member.
@@ -69,17 +74,20 @@ impl Stock {
         if self.shares(mode) {
             return None;
         }
-        let mut lease = Lease::of(self.spare.take()?);
-        let Outcome::Granted(grant) = lease.lock().arrive(mode) else { return None };
-        lease.owner_died = grant.owner_died;
-        Some(Hold::Own(lease))
+        let mut item = self.spare.take()?;
+        let Outcome::Granted(grant) = item.lock.arrive(mode) else {
+            Self::take_back(item);
+            return None;
+        };
+        item.owner_died = grant.owner_died;
+        Some(Hold::Own(Lease::of(item)))
     }
 
     /// One attempt with an idle member, if there is one. It never sleeps.
     pub fn attempt(&self, mode: Mode) -> Option<Hold> {
         self.join_readers(mode).or_else(|| {
             let mut lease = self.take_idle()?;
-            let Outcome::Granted(grant) = lease.lock().attempt(mode) else { return None };
+            let Outcome::Granted(grant) = lease.item_mut().lock.attempt(mode) else { return None };
             Some(self.granted(lease, mode, grant.owner_died))
         })
     }
@@ -94,7 +102,7 @@ impl Stock {
             return Ok(Some(hold));
         }
         let mut lease = self.take()?;
-        let grant = lease.lock().contend_by(wait).inspect_err(|_| self.dismiss_idle())?;
+        let grant = lease.item_mut().lock.contend_by(wait).inspect_err(|_| self.dismiss_idle())?;
         Ok(grant.map(|grant| self.granted(lease, mode, grant.owner_died)))
     }
 
@@ -117,8 +125,19 @@ impl Stock {
         let _idle = (self.spare.take(), locked(&self.idle).as_mut().map(std::mem::take));
     }
 
+    #[inline(always)]
+    fn take_back(item: Box<Item>) {
+        let attached = item.lock.member.attached();
+        let spared = if attached { Spare::put(item, |item| &item.stock.spare) } else { Err(item) };
+        spared.unwrap_or_else(Self::keep);
+    }
+
     #[cold]
     fn keep(item: Box<Item>) {
+        // In a forked child it is not attached, and the stock is the parent's.
+        if !item.lock.member.attached() {
+            return;
+        }
         let stock = Arc::clone(&item.stock);
         if let Some(idle) = locked(&stock.idle).as_mut().filter(|idle| idle.len() < KEPT) {
             idle.push(item);
@@ -141,7 +160,7 @@ impl Stock {
     }
 
     fn granted(&self, mut lease: Lease, mode: Mode, owner_died: bool) -> Hold {
-        lease.owner_died = owner_died;
+        lease.item_mut().owner_died = owner_died;
         if !self.shares(mode) {
             return Hold::Own(lease);
         }
@@ -160,43 +179,52 @@ impl Drop for Item {
 }
 
 impl Lease {
-    /// Until a guard says otherwise, the hold ends as if it had never been.
     #[inline(always)]
-    fn of(item: Box<Item>) -> Self {
-        Self { item: Some(item), ending: Ending::Untouched, owner_died: false }
+    fn of(mut item: Box<Item>) -> Self {
+        item.endings = UNTOUCHED;
+        Self(Some(item))
     }
 
     #[inline(always)]
     pub fn member(&self) -> &Member {
-        &self.item.as_ref().expect("a lease has a member").lock.member
+        &self.item().lock.member
+    }
+
+    pub fn owner_died(&self) -> bool {
+        self.item().owner_died
+    }
+
+    /// Ends the hold as untouched, and keeps the member.
+    pub fn release(&mut self) {
+        self.item_mut().lock.member.release(Ending::Untouched);
     }
 
     #[inline(always)]
-    pub fn lock(&mut self) -> &mut Lock {
-        &mut self.item.as_mut().expect("a lease has a member").lock
+    fn item(&self) -> &Item {
+        self.0.as_ref().expect("a lease has a member")
+    }
+
+    #[inline(always)]
+    fn item_mut(&mut self) -> &mut Item {
+        self.0.as_mut().expect("a lease has a member")
     }
 }
 
 impl Drop for Lease {
     #[inline(always)]
     fn drop(&mut self) {
-        let Some(mut item) = self.item.take() else { return };
-        item.lock.member.release(self.ending);
-        // In a forked child it is not attached, and the stock is the parent's.
-        if item.lock.member.attached()
-            && let Err(item) = Spare::put(item, |item| &item.stock.spare)
-        {
-            Stock::keep(item);
-        }
+        let Some(mut item) = self.0.take() else { return };
+        item.lock.member.release(item.endings[usize::from(thread::panicking())]);
+        Stock::take_back(item);
     }
 }
 
 impl Hold {
-    /// How a shared hold ends makes no difference.
+    /// Says how it ends: as a rule, and if a panic drops it. To a shared hold that is all the same.
     #[inline(always)]
-    pub fn end_as(&mut self, ending: Ending) {
+    pub fn end_as(&mut self, ending: Ending, in_a_panic: Ending) {
         if let Self::Own(lease) = self {
-            lease.ending = ending;
+            lease.item_mut().endings = [ending, in_a_panic];
         }
     }
 
