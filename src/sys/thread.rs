@@ -1,20 +1,45 @@
 //! Threads of our own, which take none of the program's signals.
+//!
+//! They are not the standard library's. Those start by locking a list of threads, and a forked
+//! child may have inherited that lock from a thread that it does not have.
 
-use std::io;
-use std::thread::{Builder, JoinHandle};
+use std::ffi::c_void;
+use std::{io, ptr};
 
-const STACK_BYTES: usize = 128 << 10;
+/// The program's thread-local variables come out of it too, and its wakers run on it.
+const STACK_BYTES: usize = 1 << 20;
 
-pub fn spawn(work: impl FnOnce() + Send + 'static) -> io::Result<JoinHandle<()>> {
-    // SAFETY: zeros are a valid `sigset_t`, and the calls only change this thread's mask.
+/// Nobody joins the thread. If `work` panics, the process aborts.
+pub fn spawn<F: FnOnce() + Send + 'static>(work: F) -> io::Result<()> {
+    let work = Box::into_raw(Box::new(work));
+    // SAFETY: zeros are valid for the C structures. The mask is this thread's, and is put back.
+    // The box belongs to the new thread if there is one, and else to us.
     unsafe {
-        let (mut blocked, mut before) = std::mem::zeroed();
+        let (mut blocked, mut before, mut attributes, mut thread) = std::mem::zeroed();
         libc::sigfillset(&mut blocked);
         // A fault while it is blocked would end the process.
         libc::sigdelset(&mut blocked, libc::SIGBUS);
+        libc::pthread_attr_init(&mut attributes);
+        libc::pthread_attr_setstacksize(&mut attributes, STACK_BYTES);
+        libc::pthread_attr_setdetachstate(&mut attributes, libc::PTHREAD_CREATE_DETACHED);
         libc::pthread_sigmask(libc::SIG_SETMASK, &blocked, &mut before);
-        let thread = Builder::new().name("anonlock".to_owned()).stack_size(STACK_BYTES).spawn(work);
-        libc::pthread_sigmask(libc::SIG_SETMASK, &before, std::ptr::null_mut());
-        thread
+        let errno = libc::pthread_create(&mut thread, &attributes, run::<F>, work.cast());
+        libc::pthread_sigmask(libc::SIG_SETMASK, &before, ptr::null_mut());
+        libc::pthread_attr_destroy(&mut attributes);
+        if errno != 0 {
+            drop(Box::from_raw(work));
+            return Err(io::Error::from_raw_os_error(errno));
+        }
     }
+    Ok(())
+}
+
+extern "C" fn run<F: FnOnce()>(work: *mut c_void) -> *mut c_void {
+    // SAFETY: the name is a short C string, and `spawn` has given us this box.
+    let work = unsafe {
+        libc::pthread_setname_np(libc::pthread_self(), c"anonlock".as_ptr());
+        Box::from_raw(work.cast::<F>())
+    };
+    work();
+    ptr::null_mut()
 }
