@@ -46,7 +46,7 @@ mod queue;
 mod sys;
 mod wait;
 
-// What users call.
+// What users call. `pool` is a folder, built on the other files here.
 mod attach;
 #[cfg(feature = "cli")]
 mod block;
@@ -81,3 +81,8 @@ pub use options::Options;
 pub use pool::{Handle, Pool, PoolGuard, PoolReadGuard};
 pub use queue::Order;
 pub use value::Value;
+
+/// So that the manual's code is compiled with the other examples.
+#[cfg(doctest)]
+#[doc = include_str!("../docs/library.md")]
+struct Manual;

@@ -9,7 +9,7 @@ use std::process::Command;
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::Duration;
 
-use anonlock::State;
+use anonlock::{Options, Pool, State};
 use common::{ALGORITHMS, ANONLOCK, Process, Scene, text};
 use itertools::iproduct;
 use nix::sys::signal::{Signal, killpg};
@@ -215,6 +215,26 @@ fn both_see_the_same_data_and_lose_no_update() {
             }
         });
     }
+}
+
+#[test]
+fn a_released_writer_wakes_those_who_wait_for_a_change() {
+    let lock = Shared { scene: Scene::new(), algorithm: "rmw" };
+    let open = || Options::new().align(128).open_slice::<u64>(&lock.scene.lock, 1024).unwrap();
+    let (mut mutex, pool) = (open(), Pool::new(open()));
+    let (looked, has_looked) = mpsc::channel();
+    let looks = |who: usize| {
+        let looked = looked.clone();
+        move |counts: &[u64]| (looked.send(who), counts[1023] > 0).1
+    };
+    let runtime = tokio::runtime::Builder::new_current_thread().build().unwrap();
+    std::thread::scope(|scope| {
+        scope.spawn(|| drop(mutex.lock_when(looks(0)).unwrap()));
+        scope.spawn(|| drop(runtime.block_on(pool.lock_when_async(looks(1))).unwrap()));
+        let first = has_looked.recv().unwrap();
+        has_looked.iter().find(|&who| who != first);
+        stop([lock.peer(Released, &["add", "1"])]);
+    });
 }
 
 #[test]
