@@ -94,7 +94,8 @@ impl Lock {
     }
 
     /// Waits for a hold that other readers may have too. It goes behind a waiting writer. Only in
-    /// the moment after it has had to wait may an [`Order::Barge`] handle read on ahead of one.
+    /// the moment after it has had to wait may an [`Order::Barge`](crate::Order::Barge) handle
+    /// read on ahead of one.
     ///
     /// ```
     /// # let directory = tempfile::tempdir()?;
