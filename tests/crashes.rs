@@ -275,3 +275,21 @@ fn of_simultaneous_tries_exactly_one_runs() {
         }
     }
 }
+
+/// A timer would do, a second later.
+#[test]
+fn waiting_jobs_wait_in_the_kernel_for_the_end_of_the_one_ahead() {
+    let scene = Scene::new();
+    let mut holder = scene.holder(&[]);
+    for mut waiter in [(); 2].map(|()| scene.waiter(&[])) {
+        eventually("a thread of it is blocked in fcntl", || {
+            std::fs::read_dir(format!("/proc/{}/task", waiter.pid())).unwrap().any(|thread| {
+                let call = std::fs::read_to_string(thread.unwrap().path().join("syscall"));
+                call.is_ok_and(|call| call.starts_with(&format!("{} ", libc::SYS_fcntl)))
+            })
+        });
+        holder.kill();
+        waiter.entered();
+        holder = waiter;
+    }
+}

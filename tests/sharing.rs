@@ -4,7 +4,9 @@
 mod client;
 mod common;
 
-use anonlock::{ErrorKind, Lock, State};
+use std::time::Duration;
+
+use anonlock::{ErrorKind, Lock, Options, Order, State};
 use client::{BOTH, Via, members};
 use common::{ALGORITHMS, Process, Scene, await_kernel_state};
 use nix::sys::signal::Signal::SIGSTOP;
@@ -193,4 +195,35 @@ fn the_library_refuses_a_number_of_slots_past_the_limits() {
         assert_eq!(lock.lock_slot(slots).unwrap_err().kind(), ErrorKind::InvalidOption);
     }
     assert_eq!(lock.lock_slot(16_384).unwrap().slot(), Some(0));
+}
+
+#[test]
+fn a_try_to_read_always_succeeds_among_busy_readers() {
+    for (algorithm, order) in ALGORITHMS.into_iter().zip([Order::Barge, Order::Fifo]) {
+        let scene = Scene::new();
+        assert!(scene.output(&["--algorithm", algorithm], "true").status.success());
+        let kinds = [&["-s", "--churn", "--barge"][..], &["-s", "--churn"]];
+        let _readers: Vec<_> = (0..8).map(|n| Via::Library.holder(&scene, kinds[n % 2])).collect();
+        let mut lock = Options::new().order(order).open(&scene.lock).unwrap();
+        for timeout in [0, 1].repeat(200).into_iter().map(Duration::from_micros) {
+            assert!(lock.try_lock_shared_for(timeout).unwrap().is_some(), "{order:?} {timeout:?}");
+            std::thread::sleep(Duration::from_micros(100));
+        }
+    }
+}
+
+#[test]
+fn a_reader_whose_turn_is_past_stays_behind_a_writer() {
+    let scene = Scene::new();
+    let mut first = scene.holder(WRITER);
+    let mut lock = Lock::open(&scene.lock).unwrap();
+    std::thread::scope(|scope| {
+        scope.spawn(|| drop(lock.lock_shared().unwrap()));
+        scene.await_state(nix::unistd::getpid(), State::Waiting);
+        first.finish();
+    });
+    let _other_reader = scene.holder(READER);
+    let _writer = Via::Library.waiter(&scene, &["--barge"]);
+    std::thread::sleep(Duration::from_millis(1));
+    assert!(lock.try_lock_shared().unwrap().is_none());
 }
