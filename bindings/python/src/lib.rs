@@ -2,11 +2,9 @@
 //!
 //! A `request` is one way to take an `opened` lock: a pool, with a table of the `holds` of this
 //! process's threads and tasks. A `wait` polls the pool's future, and sleeps on one of the `bells`.
-//!
-//! Every mutex that is not a bell's is taken only with the GIL, and no Python code runs under one.
-//! So none is ever contended, or found locked by a forked child.
 
 mod bells;
+mod gil_cell;
 mod holds;
 mod opened;
 mod request;

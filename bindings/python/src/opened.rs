@@ -1,11 +1,11 @@
 //! An open lock, and the entering and leaving of holds that need no wait.
 
+use std::cell::RefMut;
 use std::collections::BTreeMap;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::pin::Pin;
-use std::sync::{Mutex, MutexGuard};
 use std::task::Waker;
 use std::time::Duration;
 
@@ -13,7 +13,7 @@ use anonlock::{ErrorKind, Lock, Options, Pool, PoolGuard};
 use pyo3::exceptions::{PyOSError, PyRuntimeError, PyValueError};
 use pyo3::prelude::*;
 
-use crate::bells::locked;
+use crate::gil_cell::GilCell;
 use crate::holds::{Entry, Holds, Mode, Owner, Thread, Way};
 
 pyo3::import_exception!(anonlock, Timeout);
@@ -25,9 +25,9 @@ pub type Attempt = Pin<Box<dyn Future<Output = Outcome> + Send>>;
 #[pyclass(frozen, module = "anonlock._native")]
 pub struct Opened {
     pool: Pool<Lock>,
-    holds: Mutex<Holds>,
+    holds: GilCell<Holds>,
     /// The attempts that sleep, by their thread and their wait's number.
-    pub sleeping: Mutex<BTreeMap<(Thread, u64), (Attempt, Waker)>>,
+    pub sleeping: GilCell<BTreeMap<(Thread, u64), (Attempt, Waker)>>,
 }
 
 /// Who asks for what.
@@ -54,7 +54,7 @@ impl Opened {
         let name = name.transpose()?;
         let lock = py.detach(|| name.map_or_else(|| options.open(&place), |it| options.named(it)));
         let pool = Pool::new(lock.map_err(exception)?);
-        Ok(Self { pool, holds: Mutex::default(), sleeping: Mutex::default() })
+        Ok(Self { pool, holds: GilCell::default(), sleeping: GilCell::default() })
     }
 }
 
@@ -63,8 +63,8 @@ impl Opened {
         self.pool.path().as_os_str()
     }
 
-    pub fn holds(&self) -> MutexGuard<'_, Holds> {
-        locked(&self.holds)
+    pub fn holds<'a>(&'a self, py: Python<'a>) -> RefMut<'a, Holds> {
+        self.holds.get(py)
     }
 
     pub fn attempt(&self, mode: Mode, timeout: Duration) -> Attempt {
@@ -78,17 +78,17 @@ impl Opened {
     /// The holds, and the one that plain calls are under: the running task's if it has one that
     /// `fits`, or else this thread's.
     #[inline]
-    pub fn own(
-        &self,
-        py: Python<'_>,
+    pub fn own<'a>(
+        &'a self,
+        py: Python<'a>,
         thread: Thread,
         fits: fn(&Entry) -> bool,
-    ) -> PyResult<(MutexGuard<'_, Holds>, Option<usize>)> {
-        let (mut holds, mut index) = (self.holds(), None);
+    ) -> PyResult<(RefMut<'a, Holds>, Option<usize>)> {
+        let (mut holds, mut index) = (self.holds(py), None);
         if holds.has_task_in(thread) {
             drop(holds);
             let task = py.import("anonlock._tasks")?.call_method0("current")?.extract()?;
-            holds = self.holds();
+            holds = self.holds(py);
             index = holds.find(Owner { thread, task }).filter(|&index| fits(&holds.0[index]));
         }
         let index = index.or_else(|| holds.find(Owner { thread, task: None }));
@@ -138,8 +138,13 @@ impl Hold {
         let (owner_died, slot) = (guard.owner_died(), guard.slot());
         let Wish { owner, mode, request } = wish;
         let depth = if owner.task.is_none() { [1, 0] } else { [0, 1] };
-        opened.get().holds().0.push(Entry { owner, mode, request, guard, depth });
+        opened.get().holds(opened.py()).0.push(Entry { owner, mode, request, guard, depth });
         Ok(Self { opened: opened.clone().unbind(), owner_died, slot })
+    }
+
+    /// Whether it tells nothing, as most do.
+    pub fn is_usual(&self) -> bool {
+        !self.owner_died && self.slot.is_none()
     }
 
     /// Goes one level further into a hold.

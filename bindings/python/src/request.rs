@@ -24,6 +24,8 @@ pub struct Request {
     /// The bits of a number of seconds.
     timeout: AtomicU64,
     blocking: AtomicBool,
+    /// So that most blocks make no new object.
+    usual: OnceLock<Py<Hold>>,
 }
 
 impl Request {
@@ -81,7 +83,12 @@ impl Request {
     #[new]
     #[pyo3(signature = (*_args, **_kwargs))]
     fn new(_args: &Bound<'_, PyTuple>, _kwargs: Option<&Bound<'_, PyDict>>) -> Self {
-        Self { bound: OnceLock::new(), timeout: NO_LIMIT.to_bits().into(), blocking: true.into() }
+        Self {
+            bound: OnceLock::new(),
+            timeout: NO_LIMIT.to_bits().into(),
+            blocking: true.into(),
+            usual: OnceLock::new(),
+        }
     }
 
     /// Takes the lock, or raises `Timeout`. The defaults are the lock's own.
@@ -110,8 +117,16 @@ impl Request {
         self.bound()?.0.get().release(py, usize::MAX, false)
     }
 
-    fn __enter__(&self, py: Python<'_>) -> PyResult<Hold> {
-        self.enter(py, self.patience(None, None)?)
+    fn __enter__(&self, py: Python<'_>) -> PyResult<Py<Hold>> {
+        let hold = self.enter(py, self.patience(None, None)?)?;
+        if !hold.is_usual() {
+            return Py::new(py, hold);
+        }
+        if let Some(usual) = self.usual.get() {
+            return Ok(usual.clone_ref(py));
+        }
+        let hold = Py::new(py, hold)?;
+        Ok(self.usual.get_or_init(|| hold).clone_ref(py))
     }
 
     #[pyo3(signature = (kind, _error, _traceback, /))]
@@ -179,7 +194,7 @@ impl Request {
         let &(ref opened, mode) = self.bound()?;
         let (opened, owner) =
             (opened.bind(py), Owner { thread: Thread::current(), task: Some(task) });
-        let mut holds = opened.get().holds();
+        let mut holds = opened.get().holds(py);
         if let Some(index) = holds.find(owner) {
             return Hold::deepen(opened, &mut holds.0[index], mode, Way::Async).map(Start::Held);
         }
@@ -191,8 +206,8 @@ impl Request {
         )
     }
 
-    fn _leave_task(&self, task: Option<u64>, finished: bool) -> PyResult<()> {
-        let mut holds = self.bound()?.0.get().holds();
+    fn _leave_task(&self, py: Python<'_>, task: Option<u64>, finished: bool) -> PyResult<()> {
+        let mut holds = self.bound()?.0.get().holds(py);
         let own = task.and_then(|_| holds.find(Owner { thread: Thread::current(), task }));
         if let Some(index) = own.or_else(|| holds.stray(self.address())) {
             holds.leave(index, Way::Async, 1, finished);

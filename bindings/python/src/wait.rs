@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use pyo3::prelude::*;
 
-use crate::bells::{Bell, Sleeper, locked};
+use crate::bells::{Bell, Sleeper};
 use crate::holds::Thread;
 use crate::opened::{Hold, Opened, Wish};
 
@@ -38,7 +38,7 @@ impl Wait {
             return Hold::begin(opened, wish, outcome).map(Start::Held);
         }
         let key = (wish.owner.thread, NEXT.fetch_add(1, Relaxed));
-        locked(&opened.get().sleeping).insert(key, (attempt, Waker::noop().clone()));
+        opened.get().sleeping.get(opened.py()).insert(key, (attempt, Waker::noop().clone()));
         let opened = opened.clone().unbind();
         Ok(Start::Waiting(Self { opened, wish, key, began: Instant::now(), timeout }))
     }
@@ -46,7 +46,7 @@ impl Wait {
     /// Sleeps without the GIL until the wait ends, or a signal's handler raises an exception.
     #[cold]
     pub fn block(self, py: Python<'_>) -> PyResult<Hold> {
-        self.withdraw_others();
+        self.withdraw_others(py);
         let sleeper = Arc::new(Sleeper::default());
         loop {
             py.check_signals()?;
@@ -59,21 +59,21 @@ impl Wait {
 
     /// This thread's other waits are those of its event loop, or one that a signal interrupted.
     /// They cannot use their turns until ours has ended, so they start again then.
-    fn withdraw_others(&self) {
+    fn withdraw_others(&self, py: Python<'_>) {
         let (thread, _) = self.key;
-        let mut sleeping = locked(&self.opened.get().sleeping);
+        let mut sleeping = self.opened.get().sleeping.get(py);
         let others = sleeping.extract_if((thread, 0)..self.key, |_, _| true);
         others.for_each(|(_, (_, waker))| waker.wake());
     }
 
     fn advance(&self, py: Python<'_>, waker: Waker) -> PyResult<Option<Hold>> {
         let opened = self.opened.get();
-        let kept = locked(&opened.sleeping).remove(&self.key);
+        let kept = opened.sleeping.get(py).remove(&self.key);
         let mut attempt = kept.map(|(attempt, _)| attempt).unwrap_or_else(|| {
             opened.attempt(self.wish.mode, self.timeout.saturating_sub(self.began.elapsed()))
         });
         let Poll::Ready(outcome) = attempt.as_mut().poll(&mut Context::from_waker(&waker)) else {
-            locked(&opened.sleeping).insert(self.key, (attempt, waker));
+            opened.sleeping.get(py).insert(self.key, (attempt, waker));
             return Ok(None);
         };
         // A signal's handler may have forked.
@@ -91,13 +91,13 @@ impl Wait {
     }
 
     /// Leaves the queue. An exception's traceback may keep this object for long.
-    fn close(&self) {
-        locked(&self.opened.get().sleeping).remove(&self.key);
+    fn close(&self, py: Python<'_>) {
+        self.opened.get().sleeping.get(py).remove(&self.key);
     }
 }
 
 impl Drop for Wait {
     fn drop(&mut self) {
-        self.close();
+        Python::try_attach(|py| self.close(py));
     }
 }
