@@ -147,8 +147,9 @@ fn a_dropped_future_leaves_the_queue_to_the_next() {
     drop(alone);
     eventually("it has left the queue", || nobody_waits(&scene));
 
-    let [first, second, third] = [(); 3].map(|()| Task::pending(pool.lock_async()));
-    scene.await_state(getpid(), State::Waiting);
+    let [mut first, second, third] = [(); 3].map(|()| Task::pending(pool.lock_async()));
+    // Its turn may come only after the first poll, when the dropped one has left the pool too.
+    eventually("the next is in the queue", || first.poll().is_pending() && !nobody_waits(&scene));
     drop((second, first));
     job.kill();
     assert!(third.finish().owner_died());
