@@ -11,16 +11,17 @@ use crate::command::{COLUMNS, await_output, command, compare, finish};
 use crate::report::{interleave, table};
 
 const BLOCKS: usize = 100;
+const TIME_TO_QUEUE: Duration = Duration::from_millis(400);
 
-/// Milliseconds for the blocks to run, each adding to a counter with `expr`. If they are `queued`,
-/// they first wait behind a holder for a second, and the time counts from its release.
-fn run(setting: &Setting, locker: &str, opening: &str, queued: bool) -> f64 {
+/// Milliseconds for the blocks to run, each adding to a counter with `add`. If they are `queued`,
+/// they first wait behind a holder for a while, and the time counts from its release.
+fn run(setting: &Setting, locker: &str, opening: &str, add: &str, queued: bool) -> f64 {
     let directory = tempfile::tempdir_in(setting.scratch.path()).expect("a directory");
     let count = directory.path().join("count");
     fs::write(&count, "0\n").expect("write");
     let start = format!(
         "for block in $(seq {BLOCKS}); do
-            ( {locker} 9 && read -r n < count && expr $n + 1 > count ) {opening}lock 8>&- &
+            ( {locker} 9 && read -r n < count && {add} > count ) {opening}lock 8>&- &
         done"
     );
     let script = match queued {
@@ -31,7 +32,7 @@ fn run(setting: &Setting, locker: &str, opening: &str, queued: bool) -> f64 {
     shell.args(["-c", &script]).current_dir(&directory);
     let mut shell = shell.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().expect("spawn");
     await_output(&mut shell);
-    sleep(Duration::from_secs(queued.into()));
+    sleep(TIME_TO_QUEUE * u32::from(queued));
     let released = Instant::now();
     shell.stdin.as_mut().expect("a pipe").write_all(b"\n").expect("write");
     finish(shell);
@@ -42,11 +43,19 @@ fn run(setting: &Setting, locker: &str, opening: &str, queued: bool) -> f64 {
 
 pub fn blocks(setting: &Setting) {
     let lockers = [format!("'{}' hold", setting.binary.display()), "/usr/bin/flock".to_owned()];
-    table(&format!("{BLOCKS} blocks of a shell script each add to a counter:"), &COLUMNS);
-    for opening in ["9>>", "9>"] {
-        for (queued, how) in [(true, "queued for a second"), (false, "started at once")] {
-            let times = interleave(&lockers, 7, |locker| run(setting, locker, opening, queued));
-            compare(&format!("{how}, with `{opening}`, ms"), &times, |&time| time);
+    for (add, with) in
+        [("expr $n + 1", "one command, `expr`"), ("echo $((n + 1))", "builtins alone")]
+    {
+        table(
+            &format!("{BLOCKS} blocks of a script each add to a counter, with {with}:"),
+            &COLUMNS,
+        );
+        for opening in ["9>>", "9>"] {
+            for (queued, how) in [(true, "draining a queue"), (false, "all started at once")] {
+                let times =
+                    interleave(&lockers, 9, |locker| run(setting, locker, opening, add, queued));
+                compare(&format!("{how}, with `{opening}`, ms"), &times, |&time| time);
+            }
         }
     }
 }
