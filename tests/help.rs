@@ -71,9 +71,11 @@ fn completions_have_every_option() {
 fn bash_completes_an_option_of_a_subcommand() {
     let script = r#"eval "$("$ANONLOCK" completions bash)"
         COMP_WORDS=(anonlock run --reen) COMP_CWORD=2
-        _anonlock anonlock --reen run; echo "${COMPREPLY[*]}""#;
+        _anonlock anonlock --reen run; echo "${COMPREPLY[*]}"
+        COMP_WORDS=(anonlock hold --unl)
+        _anonlock anonlock --unl hold; echo "${COMPREPLY[*]}""#;
     match Scene::new().program("bash").args(["-c", script]).output() {
-        Ok(output) => assert_eq!(text(&output.stdout), "--reentrant\n", "{output:?}"),
+        Ok(output) => assert_eq!(text(&output.stdout), "--reentrant\n--unlock\n", "{output:?}"),
         Err(_) => common::skip("there is no bash"),
     }
 }

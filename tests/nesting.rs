@@ -185,6 +185,11 @@ fn a_nested_job_is_refused_even_when_the_file_is_lost() {
             assert_eq!(text(&output.stdout), "9\n", "{option} {script}");
             assert!(text(&output.stderr).contains("runs inside one of them"), "{output:?}");
         }
+        let scene = Scene::new();
+        std::os::unix::fs::symlink("lock", scene.path("link")).unwrap();
+        let output = scene.output(&["-f", "link"], &format!("{change}; {INNER}"));
+        assert_eq!(text(&output.stdout), "9\n", "by another path: {change}");
+        assert!(text(&output.stderr).contains("runs inside one of them"), "{output:?}");
         // This one has neither the descriptors nor the wrapper among its ancestors.
         let scene = Scene::new();
         let (_outer, holds) = outer_job(&scene, &[]);

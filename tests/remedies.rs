@@ -127,3 +127,30 @@ fn a_job_names_the_users_of_a_lost_file() {
         assert!(!names(bystander.child.id()), "{said}");
     }
 }
+
+#[test]
+fn a_file_system_that_coreutils_knows_as_shared_is_refused_by_name() {
+    let scene = Scene::new();
+    // The first word of `struct statfs` is the type.
+    let posing = |magic: u64, line: &str| {
+        let bytes: String = magic.to_ne_bytes().iter().map(|byte| format!("{byte:02x}")).collect();
+        let inject = format!("inject=statfs,fstatfs:poke_exit=@arg2={bytes}");
+        typed(&scene, &format!("strace -o trace -e {inject} {line}"))
+    };
+    if posing(0x6969, "stat -f -c %T .") != (0, "nfs\n".into()) {
+        return skip("strace cannot change a call's result");
+    }
+    for (magic, theirs, ours) in [
+        (0x6163_6673, "acfs", "ACFS"),
+        (0xbeef_dead, "snfs", "StorNext"),
+        (0x0131_11a8, "ibrix", "IBRIX"),
+        (0xbacb_acbc, "vmhgfs", "VMware"),
+        (0x7c7c_6673, "prl_fs", "Parallels"),
+    ] {
+        assert_eq!(posing(magic, "stat -f -c %T .").1.trim(), theirs);
+        for words in ["run -f lock echo ran", "hold 9 9>>lock"] {
+            let (status, said) = posing(magic, &format!("{ANONLOCK} {words}"));
+            assert!(status == 65 && said.contains(ours) && said.contains("/dev/shm"), "{said}");
+        }
+    }
+}
