@@ -31,5 +31,6 @@ mod sys;
 mod ordering;
 mod readers;
 mod reuse;
+mod tries;
 mod waking;
 mod world;

@@ -2,19 +2,13 @@
 
 use crate::format::Mode::{Exclusive, Shared};
 use crate::queue::Order::Fifo;
-use crate::world::{Process, RMW, RW, TINY, USUAL, explore};
-
-/// Leaves the lock free, and open to readers.
-fn read_once(process: &mut Process) {
-    process.take(Shared);
-    process.finish(Shared);
-}
+use crate::world::{RMW, RW, TINY, USUAL, explore};
 
 #[test]
 fn a_reader_that_joins_and_a_writer_exclude_each_other() {
     for (shape, preemptions) in [(RMW, 4), (USUAL, 3), (RW, 2)] {
         explore(shape, preemptions, |[mut a, mut b]| {
-            read_once(&mut b);
+            b.read_once();
             b.spawn(|b| b.visit_once(Shared));
             a.visit_once(Exclusive);
         });
@@ -26,7 +20,7 @@ fn a_reader_that_joins_and_a_writer_exclude_each_other() {
 #[test]
 fn a_reader_that_joins_late_sees_what_the_writer_wrote() {
     explore(TINY, 4, |[mut a, mut b]| {
-        read_once(&mut b);
+        b.read_once();
         b.spawn(|b| b.visit_once(Shared));
         a.visit_once(Exclusive);
         a.visit_once(Exclusive);
@@ -38,7 +32,7 @@ fn a_reader_that_joins_late_sees_what_the_writer_wrote() {
 #[test]
 fn a_mark_that_is_taken_back_keeps_no_writer_waiting() {
     explore(TINY, 3, |[mut a, mut b]| {
-        read_once(&mut b);
+        b.read_once();
         b.spawn(|b| b.visit_once(Shared));
         a.take_turn(Exclusive, Fifo);
     });
@@ -47,7 +41,7 @@ fn a_mark_that_is_taken_back_keeps_no_writer_waiting() {
 #[test]
 fn a_reader_and_a_writer_that_turn_each_other_away_both_get_a_turn() {
     explore(TINY, 2, |[mut a, mut b]| {
-        read_once(&mut b);
+        b.read_once();
         b.spawn(|b| b.take_turn(Shared, Fifo));
         a.take_turn(Exclusive, Fifo);
     });

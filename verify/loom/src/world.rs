@@ -117,6 +117,12 @@ impl Process {
         assert!(self.first_attempt(mode) != Outcome::Busy || self.attempt(mode) != Outcome::Busy);
     }
 
+    /// Leaves the lock free, and open to readers.
+    pub fn read_once(&mut self) {
+        self.take(Mode::Shared);
+        self.finish(Mode::Shared);
+    }
+
     /// Makes a first attempt, and uses the lock if that succeeds.
     pub fn visit_once(&mut self, mode: Mode) {
         if self.first_attempt(mode) != Outcome::Busy {
