@@ -31,6 +31,5 @@ mod sys;
 mod ordering;
 mod readers;
 mod reuse;
-mod tries;
 mod waking;
 mod world;

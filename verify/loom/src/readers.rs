@@ -1,7 +1,9 @@
 //! A reader that joins by its mark alone, against the scan of a writer that has won the registers.
 
 use crate::format::Mode::{Exclusive, Shared};
+use crate::member::Outcome;
 use crate::queue::Order::Fifo;
+use crate::wait::Arrivals;
 use crate::world::{RMW, RW, TINY, USUAL, explore};
 
 #[test]
@@ -44,5 +46,13 @@ fn a_reader_and_a_writer_that_turn_each_other_away_both_get_a_turn() {
         b.read_once();
         b.spawn(|b| b.take_turn(Shared, Fifo));
         a.take_turn(Exclusive, Fifo);
+    });
+}
+
+#[test]
+fn a_readers_try_outwaits_another_that_passes_through_the_registers() {
+    explore(TINY, 2, |[mut a, b]| {
+        b.spawn(|b| b.visit(Shared));
+        assert_ne!(Arrivals::new(Fifo).try_now(&mut a, Shared), Outcome::Busy, "a try was refused");
     });
 }

@@ -162,6 +162,19 @@ fn an_adopter_wakes_a_head_that_is_fast_asleep() {
 }
 
 #[test]
+fn a_release_reaches_the_waiter_behind_a_dead_head() {
+    explore(TINY, 2, |[mut a, b, c]| {
+        a.take(Exclusive);
+        c.queue().join(Exclusive);
+        c.queue().ask_for_wake();
+        c.life().let_go(c.id());
+        b.spawn(|b| b.take_turn(Exclusive, Fifo));
+        linger(LONG);
+        a.finish(Exclusive);
+    });
+}
+
+#[test]
 fn a_finished_hold_wakes_one_that_waits_for_a_change() {
     explore(TINY, 2, |[mut a, b]| {
         a.take(Exclusive);
