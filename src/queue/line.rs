@@ -10,7 +10,7 @@
 //! | `LINE` bits 2–63 | the next ticket |
 //! | `WANTED` bit 0 | the head wants to be woken when something is given back |
 //! | `WANTED` bits 1–31 | somebody wants to be woken by a change: see `change.rs` |
-//! | `PULSE` | when the head last ran. Only builds of the first release read it |
+//! | `PULSE` | when the head last ran |
 //! | `BELL` bits 0–31 | the futex of one waiter, in its record. Odd: rung, and not yet answered |
 //! | `BELL` bits 32–63 | which ringing was found unanswered, and when |
 //!
@@ -243,5 +243,11 @@ impl<'a> Queue<'a> {
 
     pub fn beat(self) {
         self.table.word(PULSE).store(timestamp(), Relaxed);
+    }
+
+    /// A pulse from the future, after the clock was set back, does not count.
+    pub fn has_beaten_within(self, time: Duration) -> bool {
+        let beat = self.table.word(PULSE).load(Relaxed);
+        Duration::from_micros(timestamp().wrapping_sub(beat)) < time
     }
 }

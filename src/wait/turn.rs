@@ -138,7 +138,8 @@ impl Turn<'_> {
         let (now, queue, mode) = (Instant::now(), self.member.queue(), self.place.mode);
         let overtaken = rung && self.leading.is_some();
         let yields = self.order == Order::Barge && self.overdue.is_none();
-        let courtesy = *self.leading.get_or_insert(now) + HANDOVER * u32::from(yields) - now;
+        let leading = *self.leading.get_or_insert(now);
+        let courtesy = leading + HANDOVER * u32::from(yields) - now;
         queue.beat();
         if courtesy.is_zero() {
             queue.close();
@@ -156,8 +157,10 @@ impl Turn<'_> {
         let mut rest = match self.member.patrol(mode) {
             Obstacle::Removed => Rest::default(),
             Obstacle::Passing => Rest::lasting(POLL),
-            Obstacle::Holders(watch) => {
+            Obstacle::Holders(mut watch) => {
                 let polling = POLL * watch.len().div_ceil(16).min(3) as u32;
+                // Most holds end sooner than a watch would pay for itself.
+                watch.retain(|_| now - leading >= POLL);
                 Rest { watch, watching: GRACE, polling }
             }
         };
@@ -170,7 +173,7 @@ impl Turn<'_> {
         Ok(rest)
     }
 
-    /// One step behind the head. Now and then we ring it, to learn whether it still runs.
+    /// One step behind the head. If it has not run for a while, we ring it to learn whether it can.
     fn follow(&mut self, position: usize, can_watch: bool, watching: bool) -> Rest {
         let ahead = (can_watch && position <= MOST_WATCHERS)
             .then(|| self.member.queue().ahead_of(self.place).max_by_key(Waiter::turn))
@@ -184,9 +187,12 @@ impl Turn<'_> {
         // The further back, the more seldom, so that a long queue does little in all.
         let polling = (5 * POLL * position as u32).min(8 * GRACE);
         let periods = [polling, (GRACE * position as u32 / 2).clamp(GRACE, 120 * GRACE)];
-        if self.checked.elapsed() >= periods[usize::from(watching)] {
+        let period = periods[usize::from(watching)];
+        if self.checked.elapsed() >= period {
             self.checked = Instant::now();
-            self.member.queue().wake_one();
+            if !self.member.queue().has_beaten_within(period / 2) {
+                self.member.queue().wake_one();
+            }
         }
         let [polling, watching] =
             periods.map(|period| period.saturating_sub(self.checked.elapsed()).max(HANDOVER));
