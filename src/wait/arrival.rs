@@ -4,12 +4,15 @@ use std::time::{Duration, Instant};
 
 use super::patience::{Deadline, Patience};
 use super::spin;
-use super::turn::{HANDOVER, take_turn};
+use super::turn::take_turn;
 use crate::format::Mode;
 use crate::member::recovery::Obstacle;
 use crate::member::{Member, Outcome};
 use crate::queue::{CLOSED, Order, QUEUED};
 
+/// How long a streak lasts if the head does not end it. Then every processor is busy, and shorter
+/// turns would cost throughput. Longer ones would add to the worst wait.
+const STREAK: Duration = Duration::from_millis(1);
 /// A reading of the clock costs more than a lock and unlock, so a streak makes few.
 const READ_CLOCK_EVERY: u32 = 16;
 
@@ -77,7 +80,7 @@ impl Arrivals {
         }
         let outcome = take_turn(member, place, self.order, patience);
         if let Outcome::Granted(_) = outcome {
-            self.streak.ends = Some(Instant::now() + HANDOVER);
+            self.streak.ends = Some(Instant::now() + STREAK);
         }
         outcome
     }
@@ -118,7 +121,7 @@ impl Streak {
     fn extend(&mut self) -> bool {
         if self.length.is_multiple_of(READ_CLOCK_EVERY) {
             let now = Instant::now();
-            self.over = now > *self.ends.get_or_insert(now + HANDOVER);
+            self.over = now > *self.ends.get_or_insert(now + STREAK);
         }
         self.length = self.length.wrapping_add(1);
         !self.over
@@ -130,10 +133,10 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_streak_ends_after_the_handover_time_and_stays_ended() {
+    fn a_streak_ends_after_its_time_and_stays_ended() {
         let mut streak = Streak::default();
         assert!(streak.extend());
-        std::thread::sleep(2 * HANDOVER);
+        std::thread::sleep(2 * STREAK);
         assert!((0..READ_CLOCK_EVERY).any(|_| !streak.extend()));
         assert!((0..100).all(|_| !streak.extend()));
     }

@@ -11,7 +11,7 @@ use crate::member::{Member, Outcome, sharers};
 use crate::queue::{CLOSED, Order, Waiter};
 
 /// How long running processes may go ahead of the head, and how soon it takes its second look.
-pub const HANDOVER: Duration = Duration::from_millis(1);
+const HANDOVER: Duration = Duration::from_micros(500);
 /// How often the head looks for a death, unless it watches. Those behind it look less often.
 const POLL: Duration = Duration::from_millis(8);
 /// How long a try outwaits those who are only passing through. A waiter that watches looks this
