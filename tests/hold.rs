@@ -300,6 +300,30 @@ fn emptying_the_file_harms_no_holder_and_no_waiter() {
 }
 
 #[test]
+fn a_waiter_survives_a_wake_that_comes_while_it_mends_its_emptied_mapping() {
+    let scene = Scene::new();
+    let mut shell = Shell::start(&scene, "sh");
+    if shell.ask("strace -o trace true").0 != 0 {
+        return common::skip("strace cannot be run");
+    }
+    let mut wait = |options: &str| {
+        let mut holder = scene.holder(&[]);
+        shell.send(&format!(r#"strace -o trace -e mmap {options} "$ANONLOCK" hold 9 9>>lock"#));
+        let threads = format!("/proc/{}/task", await_waiters(&scene, 1));
+        eventually("it watches the holder", || fs::read_dir(&threads).unwrap().count() == 2);
+        fs::write(&scene.lock, "").unwrap();
+        let trace = || fs::read_to_string(scene.path("trace")).unwrap();
+        eventually("it faults", || trace().contains("--- SIGBUS"));
+        holder.finish();
+        shell.goes_on();
+        trace().split("--- SIGBUS").next().unwrap().matches("mmap(").count()
+    };
+    // The handler's own call does nothing but bring the signal.
+    let mending = wait("") + 1;
+    wait(&format!("-e inject=mmap:retval=4096:signal=URG:when={mending}"));
+}
+
+#[test]
 fn a_descriptor_knows_its_hold_after_the_file_is_emptied() {
     each_shell(|scene, name| {
         let mut first = Shell::after(scene, name, "exec 9>>lock; slot=$(hold -j 2 9)");

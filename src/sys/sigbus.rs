@@ -85,7 +85,9 @@ fn install() {
         let mut action = *previous;
         action.sa_sigaction = on_sigbus as *const () as usize;
         action.sa_flags &= !libc::SA_RESETHAND;
-        action.sa_flags |= libc::SA_SIGINFO | libc::SA_ONSTACK;
+        // Another signal's handler may interrupt ours and touch the mapping, as the command's does.
+        // A fault while SIGBUS is blocked would end the process.
+        action.sa_flags |= libc::SA_SIGINFO | libc::SA_ONSTACK | libc::SA_NODEFER;
         libc::sigaction(libc::SIGBUS, &action, null_mut());
     };
     // A child that was forked inside the `Once` would wait for ever.
@@ -137,6 +139,11 @@ fn pass_on(signal: c_int, info: *mut siginfo_t, context: *mut c_void, sent: bool
     // SAFETY: the action was stored before we were installed, and its flags say how to call it.
     unsafe {
         let previous = *PREVIOUS.load(Acquire);
+        if previous.sa_flags & libc::SA_NODEFER == 0 {
+            let mut own = std::mem::zeroed();
+            libc::sigaddset(&mut own, signal);
+            libc::pthread_sigmask(libc::SIG_BLOCK, &own, null_mut());
+        }
         if previous.sa_flags & libc::SA_RESETHAND != 0 {
             libc::signal(signal, libc::SIG_DFL);
         }
