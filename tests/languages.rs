@@ -33,6 +33,10 @@ fn contend() -> ! {
     }
 }
 
+fn language(name: &str) -> usize {
+    LANGUAGES.iter().position(|&language| language == name).unwrap()
+}
+
 /// Checks that no holds overlap, and that every death in a hold was reported. Returns how many
 /// holds each language finished, and how many it died in.
 fn audit(log: &str) -> [(usize, usize); 4] {
@@ -40,7 +44,7 @@ fn audit(log: &str) -> [(usize, usize); 4] {
     let mut inside: Option<(usize, &str)> = None;
     for (number, line) in log.lines().enumerate() {
         let words: Vec<&str> = line.split(' ').collect();
-        let who = (LANGUAGES.iter().position(|&it| it == words[1]).unwrap(), words[2]);
+        let who = (language(words[1]), words[2]);
         if words[0] == "out" {
             assert_eq!(inside.take(), Some(who), "an overlap, at line {number}");
             tally[who.0].0 += 1;
@@ -76,7 +80,9 @@ fn four_languages_never_overlap_while_they_are_killed() {
     };
     eventually("each language has finished many holds, and died in some", || {
         std::thread::sleep(Duration::from_micros(fastrand::u64(..60_000)));
-        let victim = fastrand::usize(..4);
+        // Half of the kills aim at whoever wrote last, and so is likely to hold the lock.
+        let latest = log().lines().last().map(|line| language(line.split(' ').nth(1).unwrap()));
+        let victim = latest.filter(|_| fastrand::bool()).unwrap_or(fastrand::usize(..4));
         let contender = &mut contenders[victim];
         assert!(contender.child.try_wait().unwrap().is_none(), "{}", contender.stderr());
         // One that has not yet held the lock is spared, or Python might never get to start.
