@@ -44,19 +44,37 @@ pub struct Handle {
     path: String,
 }
 
+impl Hold<'_> {
+    fn abandon(self) {
+        match self {
+            Self::Plain(guard) => Guard::abandon(guard),
+            Self::Writing(guard) => MutexGuard::abandon(guard),
+            Self::Reading(_) => {}
+        }
+    }
+}
+
 impl Opened {
-    fn take(&mut self, mode: Mode, timeout: Duration) -> Result<Option<Hold<'_>>> {
+    /// The hold is made in its place: to move it there would take as long as to get it.
+    #[inline(always)]
+    fn take<'a, 'p>(
+        &'a mut self,
+        mode: Mode,
+        timeout: Duration,
+        place: &'p mut MaybeUninit<Hold<'a>>,
+    ) -> Result<Option<&'p mut Hold<'a>>> {
         Ok(match (self, mode) {
-            (Self::Plain(lock), Mode::Exclusive) => lock.try_lock_for(timeout)?.map(Hold::Plain),
-            (Self::Plain(lock), Mode::Shared) => {
-                lock.try_lock_shared_for(timeout)?.map(Hold::Plain)
+            (Self::Plain(lock), mode) => match mode {
+                Mode::Exclusive => lock.try_lock_for(timeout),
+                Mode::Shared => lock.try_lock_shared_for(timeout),
+                Mode::Slot(slots) => lock.try_lock_slot_for(slots, timeout),
+            }?
+            .map(|guard| place.write(Hold::Plain(guard))),
+            (Self::Data(mutex), Mode::Exclusive) => {
+                mutex.try_lock_for(timeout)?.map(|guard| place.write(Hold::Writing(guard)))
             }
-            (Self::Plain(lock), Mode::Slot(slots)) => {
-                lock.try_lock_slot_for(slots, timeout)?.map(Hold::Plain)
-            }
-            (Self::Data(mutex), Mode::Exclusive) => mutex.try_lock_for(timeout)?.map(Hold::Writing),
             (Self::Data(mutex), Mode::Shared) => {
-                mutex.try_lock_shared_for(timeout)?.map(Hold::Reading)
+                mutex.try_lock_shared_for(timeout)?.map(|guard| place.write(Hold::Reading(guard)))
             }
             (Self::Data(mutex), Mode::Slot(_)) => {
                 let problem = "a handle with data has no slots; open the file with anonlock_open";
@@ -87,7 +105,7 @@ impl Handle {
     }
 
     /// A timeout of `None` is a try.
-    #[inline]
+    #[inline(always)]
     pub fn lock(&self, mode: Mode, timeout: Option<Duration>) -> Result {
         let Some(mut claim) = self.phase.claim(Phase::Idle) else {
             let problem = "this handle already holds the lock or waits for it; unlock it first, or give each thread its own handle";
@@ -96,18 +114,17 @@ impl Handle {
         // SAFETY: we have the claim, and no hold borrows it. The handle is boxed, so it does not
         // move, and the new hold ends before the next borrow.
         let (opened, place) = unsafe { (&mut *self.opened.get(), &mut *self.hold.get()) };
-        let Some(mut hold) = opened.take(mode, timeout.unwrap_or_default())? else {
+        let Some(hold) = opened.take(mode, timeout.unwrap_or_default(), place)? else {
             let errno = if timeout.is_some() { libc::ETIMEDOUT } else { libc::EBUSY };
             return Err(self.failure(errno, "the lock is taken; `anonlock dump` shows by whom"));
         };
-        let (owner_died, slot, data) = match &mut hold {
+        let (owner_died, slot, data) = match hold {
             Hold::Plain(guard) => (guard.owner_died(), guard.slot(), null_mut()),
             Hold::Writing(guard) => (guard.owner_died(), None, guard.as_mut_ptr()),
             Hold::Reading(guard) => (guard.owner_died(), None, guard.as_ptr().cast_mut()),
         };
         self.data.store(data.cast(), Relaxed);
         self.slot.store(slot.map_or(-1, |slot| slot as c_int), Relaxed);
-        place.write(hold);
         claim.next = Phase::Holding;
         if owner_died {
             let problem =
@@ -117,17 +134,16 @@ impl Handle {
         Ok(())
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn unlock(&self, finished: bool) -> Result {
         let Some(_claim) = self.phase.claim(Phase::Holding) else {
             let problem = "this handle does not hold the lock; lock it first, also after a fork";
             return Err(self.failure(libc::EPERM, problem));
         };
         // SAFETY: we have the claim, the phase was `Holding`, and it will be `Idle`.
-        match unsafe { (*self.hold.get()).assume_init_read() } {
-            Hold::Plain(guard) if !finished => Guard::abandon(guard),
-            Hold::Writing(guard) if !finished => MutexGuard::abandon(guard),
-            hold => drop(hold),
+        unsafe {
+            let hold = &mut *self.hold.get();
+            if finished { hold.assume_init_drop() } else { hold.assume_init_read().abandon() }
         }
         Ok(())
     }
