@@ -293,3 +293,38 @@ fn waiting_jobs_wait_in_the_kernel_for_the_end_of_the_one_ahead() {
         holder = waiter;
     }
 }
+
+/// A job's watch gets the holder's bytes in the kernel, and may be stopped before it lets go.
+#[test]
+fn a_watch_that_is_stopped_as_the_holder_dies_holds_nobody_up() {
+    let scene = Scene::new();
+    let _in_use = Lock::open(&scene.lock).unwrap();
+    let mut holder = scene.holder(&[]);
+    let waiter = scene.waiter(&[]);
+    let inode =
+        format!(":{} ", std::os::unix::fs::MetadataExt::ino(&scene.lock.metadata().unwrap()));
+    let mut watch = Vec::new();
+    eventually("the kernel lists the watch", || {
+        let locks = std::fs::read_to_string("/proc/locks").unwrap();
+        let line = locks.lines().find(|line| line.contains("->") && line.contains(&inode));
+        watch = line.unwrap_or_default().split_whitespace().map(str::to_owned).collect();
+        !watch.is_empty()
+    });
+    waiter.signal(SIGSTOP);
+    await_kernel_state(waiter.pid(), "T");
+    holder.kill();
+
+    // We get what it asked for, unless it was quicker.
+    let [.., kind, _, _, first, last] = &watch[..] else { panic!("{watch:?}") };
+    let [first, last] = [first, last].map(|offset| offset.parse::<i64>().unwrap());
+    let lock = libc::flock {
+        l_type: if kind == "READ" { libc::F_RDLCK } else { libc::F_WRLCK } as i16,
+        l_whence: 0,
+        l_start: first,
+        l_len: last - first + 1,
+        l_pid: 0,
+    };
+    let file = std::fs::File::options().read(true).write(true).open(&scene.lock).unwrap();
+    let _ = nix::fcntl::fcntl(&file, nix::fcntl::F_OFD_SETLK(&lock));
+    assert!(scene.is_free());
+}

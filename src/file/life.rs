@@ -5,7 +5,7 @@
 //! | length | held by |
 //! |---|---|
 //! | 1 | a member, on its own byte |
-//! | 2 | an adopter, on a dead member's byte and the next |
+//! | 2 | a newcomer, an adopter or a watch, on a dead member's byte and the next |
 //! | more | a process that is alone with the file and sets it up |
 //!
 //! The offsets derive from the epoch. So if the file is overwritten, even with another lock file,
@@ -26,11 +26,13 @@ use crate::sys::{Deputy, Kept};
 /// Members' bytes lie this far apart, since the kernel merges locks that touch.
 pub const STRIDE: i64 = 4;
 pub const EPOCH_BYTES: i64 = 1 << 20;
+/// This far after a member's bytes are two that only one of its adopters can have.
+const ADOPTER: i64 = 5 << 16;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Vital {
     Alive,
-    /// Dead, and another process is already seeing to it.
+    /// Dead, and another process has its bytes.
     Adopted,
     Dead,
 }
@@ -53,9 +55,9 @@ pub fn probe(observer: &File, epoch: u64, id: Id) -> Vital {
     }
 }
 
-/// Blocks until `id` could be adopted. For an instant, `description` looks like its adopter.
+/// Blocks until `id` could be adopted. For an instant, `description` shares its bytes.
 pub fn await_end(description: &File, epoch: u64, id: Id) -> io::Result<()> {
-    range_lock::take_when_free(description, bytes(epoch, id, 2))?;
+    range_lock::share_when_free(description, bytes(epoch, id, 2))?;
     range_lock::release(description, bytes(epoch, id, 2));
     Ok(())
 }
@@ -160,13 +162,30 @@ impl Life {
         probe(&self.observer, self.epoch, id)
     }
 
-    /// Becomes `id`, unless it is alive or another adopter came first. It must not be our own id.
+    /// Becomes `id`, to [`keep`](Self::keep) it, unless anyone has its bytes.
     pub fn seize(&self, id: Id) -> io::Result<bool> {
         self.take(bytes(self.epoch, id, 2))
     }
 
+    /// Becomes `id` until we [`let_go`](Self::let_go), unless it is alive or another came first. It
+    /// must not be our own id.
+    ///
+    /// We only share its bytes, which is enough to keep out all who seize them. A watch shares them
+    /// too, and its process may have been stopped just as it got them.
+    pub fn adopt(&self, id: Id) -> bool {
+        if !self.take(self.adopter(id)).unwrap_or(false) {
+            return false;
+        }
+        let adopted = self.share(bytes(self.epoch, id, 2)).unwrap_or(false);
+        if !adopted {
+            self.release(self.adopter(id));
+        }
+        adopted
+    }
+
     pub fn let_go(&self, id: Id) {
         self.release(bytes(self.epoch, id, 2));
+        self.release(self.adopter(id));
     }
 
     /// Stays `id` for good, and lets go of every other byte.
@@ -205,6 +224,19 @@ impl Life {
             Some(Own::Thread(deputy)) => deputy.take(range),
             None => Ok(false),
         }
+    }
+
+    fn share(&self, range: Range<i64>) -> io::Result<bool> {
+        match &self.own {
+            Some(Own::Description(own)) => range_lock::share(own.file(), range),
+            Some(Own::Thread(deputy)) => deputy.share(range),
+            None => Ok(false),
+        }
+    }
+
+    fn adopter(&self, id: Id) -> Range<i64> {
+        let Range { start, end } = bytes(self.epoch, id, 2);
+        start + ADOPTER..end + ADOPTER
     }
 
     fn release(&self, range: Range<i64>) {

@@ -8,6 +8,7 @@
 //! |---|---|---|---|
 //! | 0 | the member's number | 1 | its proof of life |
 //! | 4 | the member's number | 2 | a live process is moving that proof, or clearing it |
+//! | 5 | the member's number | 2 | its adopter's: see `life.rs` |
 //! | 8 | the member's number | 1 | the tag of a shared hold |
 //! | 9 | the member's number | 1 | the tag of an exclusive hold |
 //! | 10 | the slot's number | 1 | the tag of a slot |

@@ -21,7 +21,7 @@ use crate::queue::{Queue, Waiter};
 pub use outcome::{Grant, Outcome};
 
 /// The default shapes. An attempt and a release are compiled once more for each, with constant
-/// positions and no loops.
+/// positions and no loops. Without that, `rw` takes a third longer.
 const RMW: Shape = Shape::usual(Algorithm::Rmw);
 const RW: Shape = Shape::usual(Algorithm::Rw);
 

@@ -20,11 +20,10 @@ pub enum Obstacle {
 impl Member {
     /// Adopts `id` if it is dead, and says how we found it.
     pub fn examine(&mut self, id: Id) -> Vital {
-        let vital = self.life.probe(id);
-        if vital != Vital::Dead {
-            return vital;
+        if self.life.probe(id) == Vital::Alive {
+            return Vital::Alive;
         }
-        if id == self.id || !self.life.seize(id).unwrap_or(false) {
+        if id == self.id || !self.life.adopt(id) {
             return Vital::Adopted;
         }
         if self.table.intact() {

@@ -44,6 +44,11 @@ impl Deputy {
         self.ask((libc::F_WRLCK, range))
     }
 
+    /// Like [`range_lock::share`].
+    pub fn share(&self, range: Range<i64>) -> io::Result<bool> {
+        self.ask((libc::F_RDLCK, range))
+    }
+
     /// Like [`range_lock::release`].
     pub fn release(&self, range: Range<i64>) {
         if !range.is_empty() {

@@ -46,10 +46,10 @@ pub fn take(file: &File, range: Range<i64>) -> io::Result<bool> {
     set(file, libc::F_WRLCK, range)
 }
 
-/// Like [`take`], but waits until it can.
-pub fn take_when_free(file: &File, range: Range<i64>) -> io::Result<()> {
+/// Like [`share`], but waits until it can.
+pub fn share_when_free(file: &File, range: Range<i64>) -> io::Result<()> {
     loop {
-        match fcntl(file, F_OFD_SETLKW(&request(libc::F_WRLCK, range.clone()))) {
+        match fcntl(file, F_OFD_SETLKW(&request(libc::F_RDLCK, range.clone()))) {
             Err(Errno::EINTR) => {}
             result => return Ok(result.map(drop)?),
         }

@@ -50,6 +50,10 @@ impl Life {
         Ok(self.bytes[id.index()].compare_exchange(dead, adopted, Acquire, Acquire).is_ok())
     }
 
+    pub fn adopt(&self, id: Id) -> bool {
+        self.seize(id).is_ok_and(|seized| seized)
+    }
+
     pub fn keep(&self, id: Id) {
         self.bytes[id.index()].store(Vital::Alive as u64, Release);
     }
