@@ -17,6 +17,8 @@ const POLL: Duration = Duration::from_millis(8);
 /// How long a try outwaits those who are only passing through. A waiter that watches looks this
 /// often, for what no death announces: a stopped process, or a file that was cut.
 pub const GRACE: Duration = Duration::from_secs(1);
+/// In the first release, a reader's try passes a writer whose pulse is older than 200 ms.
+const STRONG_PULSE: Duration = Duration::from_millis(125);
 /// A watch costs a thread, so those further back do without.
 const MOST_WATCHERS: usize = 1024;
 
@@ -161,7 +163,9 @@ impl Turn<'_> {
                 let polling = POLL * watch.len().div_ceil(16).min(3) as u32;
                 // Most holds end sooner than a watch would pay for itself.
                 watch.retain(|_| now - leading >= POLL);
-                Rest { watch, watching: GRACE, polling }
+                let behind_sharers =
+                    mode == Mode::Exclusive && self.member.hold().holder().is_none();
+                Rest { watch, watching: if behind_sharers { STRONG_PULSE } else { GRACE }, polling }
             }
         };
         // A release has no fence, so it can miss our asking while we miss the release. Its stores

@@ -255,6 +255,17 @@ fn readers_share_and_a_waiting_writer_is_not_overtaken() {
     });
 }
 
+/// A released try passes a head whose pulse is older than 200 ms.
+#[test]
+fn a_writer_that_has_waited_long_is_not_overtaken_by_a_try() {
+    each_way(|lock, one, other| {
+        let _reader = lock.holder(Job(one), &["-s"], "in");
+        let _writer = lock.waiter(Job(other), &[]);
+        std::thread::sleep(Duration::from_millis(400));
+        lock.refuses(Job(one), &["-s"]);
+    });
+}
+
 #[test]
 fn slots_are_counted_together_and_never_given_twice() {
     each_pair(|lock, one, other| {
