@@ -397,6 +397,28 @@ fn processes_that_share_a_descriptor_share_its_hold() {
 }
 
 #[test]
+fn a_waiter_whose_descriptor_gets_and_loses_a_hold_asks_again() {
+    let scene = Scene::new();
+    let mut shell = Shell::after(&scene, "sh", "exec 9>>lock");
+    if shell.ask("strace -o trace true").0 != 0 {
+        return common::skip("strace cannot be run");
+    }
+    let mut holder = scene.holder(&[]);
+    shell.ok("hold 9 &");
+    await_waiters(&scene, 1);
+    // It stops when it has left the queue, and drops its mapping.
+    shell.ok(r#"strace -o trace -e inject=munmap:signal=STOP:when=1 "$ANONLOCK" hold 9 &"#);
+    let second = await_waiters(&scene, 2);
+    holder.finish();
+    let trace = || fs::read_to_string(scene.path("trace")).unwrap();
+    eventually("it has stopped", || trace().contains("stopped by SIGSTOP"));
+    shell.ok("hold -u 9");
+    kill(second, Signal::SIGCONT).unwrap();
+    shell.ok("wait $!");
+    assert!(!scene.is_free());
+}
+
+#[test]
 fn an_unfit_descriptor_is_refused_with_the_remedy_and_nothing_is_changed() {
     each_shell(|scene, name| {
         fs::write(scene.path("data"), "precious\n").unwrap();

@@ -1,5 +1,6 @@
 //! `anonlock hold`: obtain the lock, and leave it with a descriptor of the calling shell.
 
+use std::cell::Cell;
 use std::os::fd::RawFd;
 
 use anonlock::job::{Block, Held};
@@ -66,7 +67,12 @@ pub fn main(matches: &ArgMatches) -> Exit {
             return announce(held);
         }
         // Another process may get the lock for this same description. We would wait for ourselves.
-        let served = || block.holds();
+        // Once that has ended our wait we must ask again, even if the hold is gone by then.
+        let seen = Cell::new(false);
+        let served = || {
+            seen.set(seen.get() || block.holds());
+            seen.get()
+        };
         match acquire(&request, &signals, Some(&served))? {
             Acquired::Yes(job, grant) => {
                 let held = job.leave_with(&block, request.mode, grant)?;
