@@ -161,8 +161,10 @@ impl Turn<'_> {
             Obstacle::Passing => Rest::lasting(POLL),
             Obstacle::Holders(mut watch) => {
                 let polling = POLL * watch.len().div_ceil(16).min(3) as u32;
-                // Most holds end sooner than a watch would pay for itself.
-                watch.retain(|_| now - leading >= POLL);
+                // Among thousands of members, a watch costs more than a short hold takes.
+                watch.retain(|_| {
+                    self.member.table().used() <= MOST_WATCHERS || now - leading >= POLL
+                });
                 let behind_sharers =
                     mode == Mode::Exclusive && self.member.hold().holder().is_none();
                 Rest { watch, watching: if behind_sharers { STRONG_PULSE } else { GRACE }, polling }
