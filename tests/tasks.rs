@@ -6,9 +6,11 @@ mod forks;
 #[path = "common/futures.rs"]
 mod futures;
 
+use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
+use std::task::{Context, Wake, Waker};
 use std::time::{Duration, Instant};
 
 use anonlock::{ErrorKind, Guard, Lock, Mutex, Pool, State};
@@ -236,4 +238,34 @@ fn busy_tasks_do_not_starve_a_job() {
     let served = (0..5).all(|_| scene.output(&["-w", "60"], "true").status.success());
     stop.store(true, Relaxed);
     assert!(served);
+}
+
+#[test]
+fn a_waker_that_panics_strands_no_other_task() {
+    struct Broken(AtomicBool);
+    impl Wake for Broken {
+        fn wake(self: Arc<Self>) {
+            self.0.store(true, Relaxed);
+            std::panic::resume_unwind(Box::new(()));
+        }
+    }
+    let scene = Scene::new();
+    let pool = Pool::new(Mutex::<u64>::open(&scene.lock).unwrap());
+    let break_waker = |mut future: Pin<&mut dyn Future<Output = _>>| {
+        let broken = Arc::new(Broken(false.into()));
+        let waker = Waker::from(Arc::clone(&broken));
+        // It is ready only if its time ran out within this poll.
+        if future.as_mut().poll(&mut Context::from_waker(&waker)).is_pending() {
+            eventually("it is woken", || broken.0.load(Relaxed));
+        }
+    };
+
+    break_waker(pin!(pool.try_lock_when_for_async(|_| false, Duration::MAX)));
+    let mut looked = false;
+    let second_look = move |_: &u64| std::mem::replace(&mut looked, true);
+    let _guard = Task::new(pool.lock_when_async(second_look)).finish();
+
+    let _foremost = Task::pending(pool.lock_async());
+    break_waker(pin!(pool.try_lock_for_async(BRIEFLY)));
+    assert!(Task::new(pool.try_lock_for_async(BRIEFLY)).finish().is_none());
 }

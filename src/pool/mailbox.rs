@@ -2,6 +2,7 @@
 
 use std::future::poll_fn;
 use std::mem::replace;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::task::{Poll, Waker};
 
@@ -32,7 +33,8 @@ impl<T> Mailbox<T> {
             let waker = waker.take();
             *state = State::Full(value);
             drop(state);
-            waker.into_iter().for_each(Waker::wake);
+            // A waker that panics must not keep its caller from waking the other tasks.
+            let _ = catch_unwind(AssertUnwindSafe(|| waker.map(Waker::wake)));
         }
     }
 

@@ -45,7 +45,7 @@ impl Worker {
                 return jobs.has_thread = false;
             };
             drop(jobs);
-            // One task's waker that panics must not strand the other tasks.
+            // A panic that reached the start of the thread would abort the program.
             let _ = catch_unwind(AssertUnwindSafe(job));
         }
     }
