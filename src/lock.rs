@@ -11,6 +11,7 @@ use crate::guard::Guard;
 use crate::member::{Grant, Member, Outcome};
 use crate::options::Options;
 use crate::origin::Origin;
+use crate::sys::fork;
 use crate::wait::{Arrivals, Deadline};
 
 /// A handle on a lock between processes.
@@ -257,7 +258,12 @@ impl Lock {
         wait: impl FnOnce(&mut Arrivals, &mut Member) -> Outcome,
     ) -> Result<Option<Grant>> {
         if !self.member.attached() {
-            (self.origin, self.member) = self.origin.attach()?;
+            let (mut origin, mut member) = self.origin.attach()?;
+            // In C, a child may use a handle that another thread was in the middle of using.
+            fork::without_forks(|| {
+                std::mem::swap(&mut self.origin, &mut origin);
+                std::mem::swap(&mut self.member, &mut member);
+            });
         }
         // A guard that was forgotten never finished.
         self.member.release(Ending::Unfinished);

@@ -254,6 +254,36 @@ static void a_waiting_handle_refuses_other_threads_but_not_a_child(void) {
     reap(0);
 }
 
+enum { INHERITED = 100 };
+
+static void *use_each(void *handles) {
+    for (int i = 0; i < INHERITED; i++) {
+        OK(anonlock_lock(((anonlock_t **)handles)[i]));
+        OK(anonlock_unlock(((anonlock_t **)handles)[i]));
+    }
+    return NULL;
+}
+
+static void a_fork_finds_a_handle_whole_while_it_attaches_anew(void) {
+    anonlock_t *handles[INHERITED];
+    for (int i = 0; i < INHERITED; i++) handles[i] = plain();
+    for (int round = 0; round < 60; round++) {
+        if (fork() == 0) {
+            pthread_t user;
+            OK(pthread_create(&user, NULL, use_each, handles));
+            while (pthread_tryjoin_np(user, NULL) != 0) {
+                if (fork() == 0) {
+                    for (int i = 0; i < INHERITED; i++) OK(anonlock_close(handles[i]));
+                    _exit(0);
+                }
+                reap(0);
+            }
+            _exit(0);
+        }
+        reap(0);
+    }
+}
+
 static void truncation_is_survived(void) {
     anonlock_t *lock = plain();
     OK(truncate("lock", 0));
@@ -287,6 +317,7 @@ static const struct {
     CASE(children_and_threads_count),
     CASE(a_child_does_not_inherit_the_hold),
     CASE(a_waiting_handle_refuses_other_threads_but_not_a_child),
+    CASE(a_fork_finds_a_handle_whole_while_it_attaches_anew),
     CASE(truncation_is_survived),
     CASE(calls_work_in_exit_handlers),
 };
