@@ -60,8 +60,8 @@ pub enum Way {
 pub struct Entry {
     pub owner: Owner,
     pub mode: Mode,
-    /// The address of the request that took it, only to compare.
-    pub request: usize,
+    /// The address of the request of each `async with` that is in it, only to compare.
+    pub requests: Vec<usize>,
     pub guard: PoolGuard<Lock>,
     /// By [`Way`].
     pub depth: [usize; 2],
@@ -92,15 +92,20 @@ impl Holds {
         self.0.iter().any(|entry| entry.owner.thread == thread && entry.owner.task.is_some())
     }
 
-    /// The hold of an `async with` that is left outside its task, as when a generator is closed.
+    /// Leaves an `async with` on `request`. It may be another task's, as when a generator is closed.
     /// If several could be meant, to end the wrong one would let a writer in beside its task.
-    pub fn stray(&self, request: usize) -> Option<usize> {
-        let generation = GENERATION.load(Relaxed);
-        let mut candidates = self.0.iter().enumerate().filter(|(_, entry)| {
-            (entry.request, entry.owner.thread.generation) == (request, generation)
-                && entry.depth[Way::Async as usize] > 0
-        });
-        candidates.next().filter(|_| candidates.next().is_none()).map(|(index, _)| index)
+    pub fn leave_block(&mut self, leaver: Owner, request: usize, finished: bool) {
+        let level = |index: usize| {
+            let Entry { owner, requests, .. } = &self.0[index];
+            let level = requests.iter().rposition(|&entered| entered == request)?;
+            (owner.thread.generation == leaver.thread.generation).then_some((index, level))
+        };
+        let mut all = (0..self.0.len()).filter_map(level);
+        let only = || all.next().filter(|_| all.next().is_none());
+        if let Some((index, level)) = self.find(leaver).and_then(level).or_else(only) {
+            self.0[index].requests.remove(level);
+            self.leave(index, Way::Async, 1, finished);
+        }
     }
 
     /// Goes out by `levels`. The way out of the last level says whether the work was `finished`.

@@ -137,8 +137,9 @@ impl Hold {
         let guard = outcome.map_err(exception)?.ok_or_else(timeout)?;
         let (owner_died, slot) = (guard.owner_died(), guard.slot());
         let Wish { owner, mode, request } = wish;
-        let depth = if owner.task.is_none() { [1, 0] } else { [0, 1] };
-        opened.get().holds(opened.py()).0.push(Entry { owner, mode, request, guard, depth });
+        let (depth, requests) =
+            if owner.task.is_none() { ([1, 0], Vec::new()) } else { ([0, 1], vec![request]) };
+        opened.get().holds(opened.py()).0.push(Entry { owner, mode, requests, guard, depth });
         Ok(Self { opened: opened.clone().unbind(), owner_died, slot })
     }
 

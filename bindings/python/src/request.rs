@@ -196,7 +196,9 @@ impl Request {
             (opened.bind(py), Owner { thread: Thread::current(), task: Some(task) });
         let mut holds = opened.get().holds(py);
         if let Some(index) = holds.find(owner) {
-            return Hold::deepen(opened, &mut holds.0[index], mode, Way::Async).map(Start::Held);
+            let hold = Hold::deepen(opened, &mut holds.0[index], mode, Way::Async)?;
+            holds.0[index].requests.push(self.address());
+            return Ok(Start::Held(hold));
         }
         drop(holds);
         Wait::start(
@@ -207,11 +209,8 @@ impl Request {
     }
 
     fn _leave_task(&self, py: Python<'_>, task: Option<u64>, finished: bool) -> PyResult<()> {
-        let mut holds = self.bound()?.0.get().holds(py);
-        let own = task.and_then(|_| holds.find(Owner { thread: Thread::current(), task }));
-        if let Some(index) = own.or_else(|| holds.stray(self.address())) {
-            holds.leave(index, Way::Async, 1, finished);
-        }
+        let leaver = Owner { thread: Thread::current(), task };
+        self.bound()?.0.get().holds(py).leave_block(leaver, self.address(), finished);
         Ok(())
     }
 }

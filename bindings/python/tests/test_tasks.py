@@ -128,3 +128,21 @@ class Tasks(Scene):
             await asyncio.create_task(enter(self.lock.exclusive(blocking=False)))
         await self.lock.__aexit__(None, None, None)
         self.assertTrue(self.is_free())
+
+    @in_loop
+    async def test_closing_a_generator_ends_its_slot_and_not_that_of_the_closer(self):
+        async def rows():
+            async with self.lock.slot(2) as hold:
+                yield hold.slot
+
+        async def first(generator):
+            return await generator.__anext__()
+
+        generator = rows()
+        self.assertEqual(await asyncio.create_task(first(generator)), 0)
+        async with self.lock.slot(2) as mine:
+            self.assertEqual(mine.slot, 1)
+            await generator.aclose()
+            other = await asyncio.create_task(enter(self.lock.slot(2)))
+            self.assertEqual(other.slot, 0)
+        self.assertTrue(self.is_free())
