@@ -184,9 +184,12 @@ impl Turn<'_> {
         let ahead = (can_watch && position <= MOST_WATCHERS)
             .then(|| self.member.queue().ahead_of(self.place).max_by_key(Waiter::turn))
             .flatten();
-        if ahead.is_some_and(|ahead| self.member.examine(ahead.id) == Vital::Dead) {
-            return Rest::default();
-        }
+        let ahead = match ahead.map(|ahead| self.member.examine(ahead.id)) {
+            Some(Vital::Dead) => return Rest::default(),
+            Some(Vital::Alive) => ahead,
+            // A watch would end at once, again and again, for its adopter only shares its bytes.
+            Some(Vital::Adopted) | None => None,
+        };
         if let Some(due) = roll_call::call(self.member, self.place) {
             return Rest::lasting(due);
         }
