@@ -130,7 +130,8 @@ fn cause_and_remedy(errno: i32) -> Option<&'static str> {
 
 impl fmt::Display for Error {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}: {}", escape(self.0.path.as_os_str().as_bytes()), self.0.message)
+        let path = self.0.path.as_os_str().as_bytes();
+        write!(f, "{}: {}", escape(if path.is_empty() { b"''" } else { path }), self.0.message)
     }
 }
 

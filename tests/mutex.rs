@@ -165,3 +165,13 @@ fn an_abandoned_hold_is_told_to_all_until_a_writer_finishes() {
     Guard::abandon(lock.lock_slot(1).unwrap());
     assert!(!value.try_lock().unwrap().unwrap().owner_died());
 }
+
+#[test]
+fn a_plain_lock_and_an_empty_path_are_named_as_such() {
+    let scene = Scene::new();
+    drop(anonlock::Lock::open(&scene.lock).unwrap());
+    let plain = Mutex::<u64>::open(&scene.lock).unwrap_err().to_string();
+    assert!(plain.contains("made as a plain lock"), "{plain}");
+    let empty = Mutex::<u64>::open("").unwrap_err().to_string();
+    assert!(empty.starts_with("'': "), "{empty}");
+}

@@ -23,6 +23,8 @@ fn each_slip_gets_its_remedy() {
         ("anonlock -n x.lock sleep 1", 64, "anonlock run -f FILE COMMAND"),
         ("anonlock -w 5 9", 64, "anonlock hold -w 5 9"),
         ("anonlock 9", 64, "anonlock hold 9"),
+        ("anonlock hold --name x 9", 64, "9>>FILE"),
+        ("anonlock hold -f x", 64, "9>>FILE"),
         ("anonlock dump nightly", 64, "anonlock dump --name nightly"),
         ("anonlock dump --json /run/x", 64, "anonlock dump -f /run/x"),
         ("anonlock run -f l 'echo a; echo b'", 127, "-c 'echo a; echo b'"),

@@ -20,6 +20,9 @@ pub fn remedy(error: &Error, typed: &[&OsStr]) -> Option<String> {
         "run" if matches!(&*culprit, "-u" | "--unlock") => {
             Some("to release a descriptor of the shell, use: anonlock hold -u FD".to_owned())
         }
+        "hold" if matches!(&*culprit, "-f" | "--file" | "--name") => {
+            Some("the shell opens a block's lock, as in: exec 9>>FILE; anonlock hold 9".to_owned())
+        }
         subcommand @ ("dump" | "stress") if !culprit.starts_with('-') => {
             let option =
                 if culprit.contains('/') || culprit.ends_with(".lock") { "-f" } else { "--name" };

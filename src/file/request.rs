@@ -88,10 +88,16 @@ impl Request {
                 asked.join(", ")
             )
         } else if let Some(data) = self.data.filter(|&data| data != found.data) {
-            format!(
-                "the lock file has {}, but the type is {data}; use the type that it was made with, or another file",
-                found.data
-            )
+            match found.data {
+                Data::NONE => {
+                    format!(
+                        "the file was made as a plain lock, with no room for {data}; use another file"
+                    )
+                }
+                found => format!(
+                    "the lock file has {found}, but the type is {data}; use the type that it was made with, or another file"
+                ),
+            }
         } else {
             return Ok(found);
         };

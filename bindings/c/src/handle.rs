@@ -127,8 +127,7 @@ impl Handle {
         self.slot.store(slot.map_or(-1, |slot| slot as c_int), Relaxed);
         claim.next = Phase::Holding;
         if owner_died {
-            let problem =
-                "the last holder never finished; you hold the lock, so repair what it protects";
+            let problem = "the last holder never finished; you hold the lock, and what it protects may need repair";
             return Err(self.failure(libc::EOWNERDEAD, problem));
         }
         Ok(())

@@ -21,6 +21,8 @@ const NO_LIMIT: f64 = -1.0;
 pub struct Request {
     /// Set apart from `__new__`, so that a subclass can have any arguments.
     bound: OnceLock<(Py<Opened>, Mode)>,
+    /// Why a copy could not be opened.
+    failure: OnceLock<PyErr>,
     /// The bits of a number of seconds.
     timeout: AtomicU64,
     blocking: AtomicBool,
@@ -30,9 +32,10 @@ pub struct Request {
 
 impl Request {
     fn bound(&self) -> PyResult<&(Py<Opened>, Mode)> {
-        self.bound
-            .get()
-            .ok_or_else(|| PyTypeError::new_err("this lock's __init__ was never called"))
+        self.bound.get().ok_or_else(|| match self.failure.get() {
+            Some(failure) => Python::attach(|py| failure.clone_ref(py)),
+            None => PyTypeError::new_err("this lock's __init__ was never called"),
+        })
     }
 
     fn address(&self) -> usize {
@@ -85,6 +88,7 @@ impl Request {
     fn new(_args: &Bound<'_, PyTuple>, _kwargs: Option<&Bound<'_, PyDict>>) -> Self {
         Self {
             bound: OnceLock::new(),
+            failure: OnceLock::new(),
             timeout: NO_LIMIT.to_bits().into(),
             blocking: true.into(),
             usual: OnceLock::new(),
@@ -188,6 +192,11 @@ impl Request {
         self.bound
             .set((opened, mode))
             .map_err(|_| PyTypeError::new_err("this lock is already open"))
+    }
+
+    /// Instead of `_bind`: every use raises this.
+    fn _fail(&self, error: Bound<'_, PyAny>) {
+        let _ = self.failure.set(PyErr::from_value(error));
     }
 
     fn _enter_task(&self, py: Python<'_>, task: u64) -> PyResult<Start> {

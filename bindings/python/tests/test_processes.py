@@ -67,6 +67,14 @@ class Processes(Scene):
             self.assertTrue(can_take(copy))
             self.assertEqual(copy.timeout, 7)
 
+    def test_a_copy_that_cannot_open_fails_when_it_is_used(self):
+        lock = anonlock.Lock(self.path)
+        os.remove(self.path)
+        copy = pickle.loads(pickle.dumps(lock))
+        self.assertIn(os.fspath(self.path), repr(copy))
+        for use in (copy.acquire, copy.shared, copy.__enter__):
+            self.assertRaises(BlockingIOError, use)
+
     def test_a_timeout_can_come_back_from_a_worker(self):
         error = pickle.loads(pickle.dumps(anonlock.Timeout(self.path)))
         self.assertEqual((type(error), error.lock_file), (anonlock.Timeout, self.path))

@@ -105,7 +105,8 @@ class Lock(Request):
         return self._request(timeout, blocking, slots=slots)
 
     def __repr__(self) -> str:
-        return f"<anonlock.Lock {self.lock_file!r}>"
+        place = self.lock_file if hasattr(self, "_opened") else self._origin[0]
+        return f"<anonlock.Lock {place!r}>"
 
     def __reduce__(self) -> tuple[object, ...]:
         """A copy opens the same lock anew, and holds nothing."""
@@ -133,6 +134,7 @@ class Lock(Request):
         shared: bool = False,
         slots: int | None = None,
     ) -> Request:
+        _ = self.lock_file  # It raises the error of a copy that could not be opened.
         request = Request()
         request.timeout = self.timeout if timeout is None else timeout
         request.blocking = self.blocking if blocking is None else blocking
@@ -144,5 +146,9 @@ def _reopen(
     kind: type[Lock], place: str, named: bool, mode: int | None, timeout: float, blocking: bool
 ) -> Lock:
     lock = kind.__new__(kind)
-    lock._open(place, place, named, mode, timeout, blocking)
+    try:
+        lock._open(place, place, named, mode, timeout, blocking)
+    except OSError as error:
+        # A multiprocessing worker would take it for a closed pipe, and drop the task in silence.
+        lock._fail(error)
     return lock
