@@ -46,6 +46,8 @@ struct Watchful<'a> {
     patience: Patience<'a>,
     file: &'a LockFile,
     watches: Watches,
+    /// Blocks tend to follow blocks. Behind a job, the bell is quicker than its end.
+    for_block: bool,
 }
 
 impl wait::Patience for Watchful<'_> {
@@ -59,6 +61,10 @@ impl wait::Patience for Watchful<'_> {
 
     fn watch(&mut self, id: Id) -> bool {
         self.watches.watch(id)
+    }
+
+    fn await_end(&mut self, id: Id, timeout: Duration) -> bool {
+        self.for_block && self.watches.await_end(id, timeout)
     }
 }
 
@@ -124,8 +130,9 @@ impl Job {
     /// Unless it is granted, the job has no mark on the name, and must not lock again.
     ///
     /// Another thread calls `wake` when a member that we wait for has gone, perhaps long after we have
-    /// returned. It must end our sleep even if the file was cut, so it takes a signal.
-    pub fn lock(&mut self, mode: Mode, patience: Patience, wake: fn()) -> Outcome {
+    /// returned. It must end our sleep even if the file was cut, so it takes a signal. SIGURG must have
+    /// a handler meanwhile, which does not restart a call.
+    pub fn lock(&mut self, mode: Mode, for_block: bool, patience: Patience, wake: fn()) -> Outcome {
         self.free_slots(mode);
         let (member, mut arrivals) = (&mut self.member, Arrivals::new(Order::Fifo));
         match arrivals.attempt(member, mode) {
@@ -135,7 +142,8 @@ impl Job {
         // Each `close` of the directory walks all its marks, so a long queue would slow every job.
         member.life().lift_marks();
         let watches = Watches::new(Arc::clone(&self.file), member.table().epoch, wake);
-        match arrivals.wait(member, mode, &mut Watchful { patience, file: &self.file, watches }) {
+        let mut watchful = Watchful { patience, file: &self.file, watches, for_block };
+        match arrivals.wait(member, mode, &mut watchful) {
             Outcome::Granted(_) if !member.life().place_marks().unwrap_or(false) => {
                 member.release(Ending::Untouched);
                 Outcome::Lost

@@ -53,7 +53,7 @@ pub fn blocks(setting: &Setting) {
         for opening in ["9>>", "9>"] {
             for (queued, how) in [(true, "draining a queue"), (false, "all started at once")] {
                 let times =
-                    interleave(&lockers, 9, |locker| run(setting, locker, opening, add, queued));
+                    interleave(&lockers, 21, |locker| run(setting, locker, opening, add, queued));
                 compare(&format!("{how}, with `{opening}`, ms"), &times, |&time| time);
             }
         }

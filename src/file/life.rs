@@ -55,11 +55,12 @@ pub fn probe(observer: &File, epoch: u64, id: Id) -> Vital {
     }
 }
 
-/// Blocks until `id` could be adopted. For an instant, `description` shares its bytes.
-pub fn await_end(description: &File, epoch: u64, id: Id) -> io::Result<()> {
-    range_lock::share_when_free(description, bytes(epoch, id, 2))?;
+/// Blocks until `id` could be adopted, or returns false if a signal comes first. For an instant,
+/// `description` shares its bytes.
+pub fn await_end(description: &File, epoch: u64, id: Id) -> io::Result<bool> {
+    let ended = range_lock::share_when_free(description, bytes(epoch, id, 2))?;
     range_lock::release(description, bytes(epoch, id, 2));
-    Ok(())
+    Ok(ended)
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -1,5 +1,6 @@
 //! System calls, and nearly all of the library's `unsafe`.
 
+mod alarm;
 mod deputy;
 mod descriptor;
 pub mod fork;
@@ -15,6 +16,7 @@ mod space;
 mod spare;
 pub mod thread;
 
+pub use alarm::Alarm;
 pub use deputy::Deputy;
 pub use descriptor::{above_stdio, copy_of};
 pub use kept::Kept;

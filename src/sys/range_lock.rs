@@ -46,13 +46,11 @@ pub fn take(file: &File, range: Range<i64>) -> io::Result<bool> {
     set(file, libc::F_WRLCK, range)
 }
 
-/// Like [`share`], but waits until it can.
-pub fn share_when_free(file: &File, range: Range<i64>) -> io::Result<()> {
-    loop {
-        match fcntl(file, F_OFD_SETLKW(&request(libc::F_RDLCK, range.clone()))) {
-            Err(Errno::EINTR) => {}
-            result => return Ok(result.map(drop)?),
-        }
+/// Like [`share`], but waits until it can, or until a signal comes.
+pub fn share_when_free(file: &File, range: Range<i64>) -> io::Result<bool> {
+    match fcntl(file, F_OFD_SETLKW(&request(libc::F_RDLCK, range))) {
+        Err(Errno::EINTR) => Ok(false),
+        result => granted(result),
     }
 }
 

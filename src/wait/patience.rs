@@ -23,6 +23,11 @@ pub trait Patience {
     fn watch(&mut self, _: Id) -> bool {
         false
     }
+
+    /// Sleeps until this member has gone, for so long at most and deaf to our bell, or returns false.
+    fn await_end(&mut self, _: Id, _: Duration) -> bool {
+        false
+    }
 }
 
 /// Patience until a moment, or without end.

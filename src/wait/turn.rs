@@ -19,13 +19,18 @@ const POLL: Duration = Duration::from_millis(8);
 pub const GRACE: Duration = Duration::from_secs(1);
 /// In the first release, a reader's try passes a writer whose pulse is older than 200 ms.
 const STRONG_PULSE: Duration = Duration::from_millis(125);
+/// How long a new head may wait for a block without minding its bell. The roll call allows more.
+const DEAF: Duration = Duration::from_millis(50);
 /// A watch costs a thread, so those further back do without.
 const MOST_WATCHERS: usize = 1024;
+/// So many near the front may be served before their first look, and start no watch until then.
+const SOON_SERVED: usize = 100;
 
 struct Turn<'a> {
     member: &'a mut Member,
     place: Waiter,
     order: Order,
+    joined: Instant,
     /// When we came to lead.
     leading: Option<Instant>,
     /// When we last began to ask for a wake, as the head.
@@ -58,8 +63,16 @@ pub fn take_turn(
     patience: &mut dyn Patience,
 ) -> Outcome {
     let checked = Instant::now();
-    let mut turn =
-        Turn { member, place, order, leading: None, asked: None, checked, overdue: None };
+    let mut turn = Turn {
+        member,
+        place,
+        order,
+        leading: None,
+        asked: None,
+        checked,
+        joined: checked,
+        overdue: None,
+    };
     let outcome = turn.wait(patience);
     if member.table().intact() {
         member.queue().leave(place);
@@ -96,6 +109,7 @@ impl Turn<'_> {
             }
             let sleep = match patience.left(self.member.table()) {
                 Some(Duration::ZERO) => self.hurry(),
+                Some(left) if self.await_holder(&rest, left, patience) => continue,
                 Some(left) => {
                     watching =
                         !rest.watch.is_empty() && rest.watch.iter().all(|&id| patience.watch(id));
@@ -111,6 +125,15 @@ impl Turn<'_> {
             }
         }
         Outcome::Lost
+    }
+
+    /// A block's end rings nobody, and a watch's thread would add to each short hold. So a new head
+    /// waits for the end of such a holder by itself. Returns whether it has.
+    fn await_holder(&self, rest: &Rest, left: Duration, patience: &mut dyn Patience) -> bool {
+        let deaf =
+            self.leading.map_or(Duration::ZERO, |since| DEAF.saturating_sub(since.elapsed()));
+        let holder = self.member.hold().untracked_holder().filter(|&id| rest.watch == [id]);
+        !deaf.is_zero() && holder.is_some_and(|id| patience.await_end(id, deaf.min(left)))
     }
 
     /// Having been woken, we run, and may spin for the lock as a newcomer would. Those ahead that
@@ -181,7 +204,10 @@ impl Turn<'_> {
 
     /// One step behind the head. If it has not run for a while, we ring it to learn whether it can.
     fn follow(&mut self, position: usize, can_watch: bool, watching: bool) -> Rest {
-        let ahead = (can_watch && position <= MOST_WATCHERS)
+        // The further back, the more seldom we look, so that a long queue does little in all.
+        let polling = (5 * POLL * position as u32).min(8 * GRACE);
+        let pays = position > SOON_SERVED || self.joined.elapsed() >= polling;
+        let ahead = (can_watch && pays && position <= MOST_WATCHERS)
             .then(|| self.member.queue().ahead_of(self.place).max_by_key(Waiter::turn))
             .flatten();
         let ahead = match ahead.map(|ahead| self.member.examine(ahead.id)) {
@@ -193,8 +219,6 @@ impl Turn<'_> {
         if let Some(due) = roll_call::call(self.member, self.place) {
             return Rest::lasting(due);
         }
-        // The further back, the more seldom, so that a long queue does little in all.
-        let polling = (5 * POLL * position as u32).min(8 * GRACE);
         let periods = [polling, (GRACE * position as u32 / 2).clamp(GRACE, 120 * GRACE)];
         let period = periods[usize::from(watching)];
         if self.checked.elapsed() >= period {

@@ -93,7 +93,7 @@ fn lock(request: &Request, job: &mut Job, patience: &mut Patience) -> Outcome {
                 Some(patience.left(&|| describe(request, &holders())))
                     .filter(|_| signals::caught().is_none())
             };
-            job.lock(request.mode, &mut left, signals::wake)
+            job.lock(request.mode, request.asker == Asker::Block, &mut left, signals::wake)
         })
     };
     if outcome == Outcome::Busy {
