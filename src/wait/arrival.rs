@@ -13,6 +13,8 @@ use crate::queue::{CLOSED, Order, QUEUED};
 /// How long a streak lasts if the head does not end it. Then every processor is busy, and shorter
 /// turns would cost throughput. Longer ones would add to the worst wait.
 const STREAK: Duration = Duration::from_millis(1);
+/// A streak of so many holds leaves no room for a second process.
+const FLAT_OUT: u32 = 512;
 /// A reading of the clock costs more than a lock and unlock, so a streak makes few.
 const READ_CLOCK_EVERY: u32 = 16;
 
@@ -75,10 +77,11 @@ impl Arrivals {
         }
         let place = member.queue().join(mode);
         // A head that we overtook has not asked to be woken. If it is dead, this finds out.
-        if std::mem::take(&mut self.streak).over {
+        let streak = std::mem::take(&mut self.streak);
+        if streak.over {
             member.queue().wake_one();
         }
-        let outcome = take_turn(member, place, self.order, patience);
+        let outcome = take_turn(member, place, self.order, streak.length >= FLAT_OUT, patience);
         if let Outcome::Granted(_) = outcome {
             self.streak.ends = Some(Instant::now() + STREAK);
         }

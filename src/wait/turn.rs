@@ -31,6 +31,9 @@ struct Turn<'a> {
     place: Waiter,
     order: Order,
     joined: Instant,
+    /// We have just had the lock to ourselves for a turn. If we snatched it back at once, whichever
+    /// of two processes is a little quicker would get most of it.
+    sated: bool,
     /// When we came to lead.
     leading: Option<Instant>,
     /// When we last began to ask for a wake, as the head.
@@ -60,6 +63,7 @@ pub fn take_turn(
     member: &mut Member,
     place: Waiter,
     order: Order,
+    sated: bool,
     patience: &mut dyn Patience,
 ) -> Outcome {
     let checked = Instant::now();
@@ -71,6 +75,7 @@ pub fn take_turn(
         asked: None,
         checked,
         joined: checked,
+        sated,
         overdue: None,
     };
     let outcome = turn.wait(patience);
@@ -141,6 +146,7 @@ impl Turn<'_> {
     fn barge(&mut self) -> Option<Outcome> {
         let mode = self.place.mode;
         if (self.order, mode) != (Order::Barge, Mode::Exclusive)
+            || self.gives_way(Instant::now())
             || !self.member.queue().all_ring_ahead_of(self.place)
         {
             return None;
@@ -158,6 +164,10 @@ impl Turn<'_> {
         None
     }
 
+    fn gives_way(&self, at: Instant) -> bool {
+        self.sated && at - self.joined < HANDOVER
+    }
+
     /// One step as the head. The error is how the wait ended.
     fn lead(&mut self, rung: bool) -> Result<Rest, Outcome> {
         let (now, queue, mode) = (Instant::now(), self.member.queue(), self.place.mode);
@@ -168,6 +178,8 @@ impl Turn<'_> {
         queue.beat();
         if courtesy.is_zero() {
             queue.close();
+        } else if self.gives_way(leading) {
+            return Ok(Rest::lasting(courtesy));
         }
         // Once a running process has overtaken us, to be woken by each of its releases would only
         // slow it down. We sleep until it is our turn.
