@@ -33,6 +33,7 @@ const PAUSE: Duration = Duration::from_micros(200);
 pub struct Block {
     description: File,
     place: Place,
+    flags: OFlag,
 }
 
 impl Block {
@@ -53,10 +54,11 @@ impl Block {
         };
         let metadata = description.metadata().map_err(failed)?;
         let flags = fcntl(&description, F_GETFL).map_err(|errno| failed(errno.into()))?;
+        let flags = OFlag::from_bits_retain(flags);
         match () {
             _ if metadata.is_dir() => refuse("it is a directory, which has no room for the lock"),
             _ if !metadata.is_file() => refuse("it is a device, a pipe or a socket"),
-            _ if OFlag::from_bits_retain(flags) & OFlag::O_ACCMODE == OFlag::O_RDONLY => {
+            _ if flags & OFlag::O_ACCMODE == OFlag::O_RDONLY => {
                 refuse("it is read-only, and every holder writes to the lock")
             }
             _ if matches!(descriptor, libc::STDOUT_FILENO | libc::STDERR_FILENO) => {
@@ -68,7 +70,7 @@ impl Block {
                         format!("cannot find its file, for which /proc must be mounted: {error}");
                     Error::new(Path::new(&name), ErrorKind::Io, message)
                 })?;
-                Ok(Self { description, place })
+                Ok(Self { description, place, flags })
             }
         }
     }
@@ -90,6 +92,12 @@ impl Block {
     /// The lock that it is of.
     pub fn place(&self) -> &Place {
         &self.place
+    }
+
+    /// Blocks tend to follow blocks, and to be short, so they put off watching. But where the shell
+    /// opens the file with `>`, the next block will empty it, and only a watch tells of that at once.
+    pub fn is_brisk(&self) -> bool {
+        self.flags.intersects(OFlag::O_APPEND | OFlag::O_RDWR)
     }
 
     /// Whether the description has a hold. This works even if the file has been emptied.

@@ -46,8 +46,7 @@ struct Watchful<'a> {
     patience: Patience<'a>,
     file: &'a LockFile,
     watches: Watches,
-    /// Blocks tend to follow blocks. Behind a job, the bell is quicker than its end.
-    for_block: bool,
+    brisk: bool,
 }
 
 impl wait::Patience for Watchful<'_> {
@@ -59,12 +58,16 @@ impl wait::Patience for Watchful<'_> {
         true
     }
 
+    fn brisk(&self) -> bool {
+        self.brisk
+    }
+
     fn watch(&mut self, id: Id) -> bool {
         self.watches.watch(id)
     }
 
     fn await_end(&mut self, id: Id, timeout: Duration) -> bool {
-        self.for_block && self.watches.await_end(id, timeout)
+        self.watches.await_end(id, timeout)
     }
 }
 
@@ -132,7 +135,9 @@ impl Job {
     /// Another thread calls `wake` when a member that we wait for has gone, perhaps long after we have
     /// returned. It must end our sleep even if the file was cut, so it takes a signal. SIGURG must have
     /// a handler meanwhile, which does not restart a call.
-    pub fn lock(&mut self, mode: Mode, for_block: bool, patience: Patience, wake: fn()) -> Outcome {
+    ///
+    /// For `brisk`, see [`Block::is_brisk`].
+    pub fn lock(&mut self, mode: Mode, brisk: bool, patience: Patience, wake: fn()) -> Outcome {
         self.free_slots(mode);
         let (member, mut arrivals) = (&mut self.member, Arrivals::new(Order::Fifo));
         match arrivals.attempt(member, mode) {
@@ -142,7 +147,7 @@ impl Job {
         // Each `close` of the directory walks all its marks, so a long queue would slow every job.
         member.life().lift_marks();
         let watches = Watches::new(Arc::clone(&self.file), member.table().epoch, wake);
-        let mut watchful = Watchful { patience, file: &self.file, watches, for_block };
+        let mut watchful = Watchful { patience, file: &self.file, watches, brisk };
         match arrivals.wait(member, mode, &mut watchful) {
             Outcome::Granted(_) if !member.life().place_marks().unwrap_or(false) => {
                 member.release(Ending::Untouched);

@@ -56,7 +56,8 @@ pub fn main(matches: &ArgMatches) -> Exit {
     let descriptor: RawFd = *matches.get_one("descriptor").expect("it is required");
     let block = Block::of(descriptor)?;
     let label = format!("anonlock hold {descriptor}").into_bytes();
-    let request = Request::new(matches, Asker::Block, block.place().clone(), label);
+    let asker = Asker::Block { brisk: block.is_brisk() };
+    let request = Request::new(matches, asker, block.place().clone(), label);
     let signals = Signals::take_over();
     if matches.get_flag("unlock") {
         block.release()?;

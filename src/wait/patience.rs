@@ -19,6 +19,11 @@ pub trait Patience {
         false
     }
 
+    /// Whether the queue is likely to move so fast that a watch's thread would slow it.
+    fn brisk(&self) -> bool {
+        false
+    }
+
     /// Sees to it that our bell rings when this member has gone, or returns false.
     fn watch(&mut self, _: Id) -> bool {
         false

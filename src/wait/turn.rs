@@ -23,7 +23,8 @@ const STRONG_PULSE: Duration = Duration::from_millis(125);
 const DEAF: Duration = Duration::from_millis(50);
 /// A watch costs a thread, so those further back do without.
 const MOST_WATCHERS: usize = 1024;
-/// So many near the front may be served before their first look, and start no watch until then.
+/// So many at the front of a brisk queue may be served before their first look. They start no watch
+/// until then.
 const SOON_SERVED: usize = 100;
 
 struct Turn<'a> {
@@ -107,7 +108,7 @@ impl Turn<'_> {
                     Ok(rest) => rest,
                     Err(outcome) => return outcome,
                 },
-                position => self.follow(position, patience.watches(), watching),
+                position => self.follow(position, patience, watching),
             };
             if rest.polling.is_zero() {
                 continue;
@@ -138,7 +139,9 @@ impl Turn<'_> {
         let deaf =
             self.leading.map_or(Duration::ZERO, |since| DEAF.saturating_sub(since.elapsed()));
         let holder = self.member.hold().untracked_holder().filter(|&id| rest.watch == [id]);
-        !deaf.is_zero() && holder.is_some_and(|id| patience.await_end(id, deaf.min(left)))
+        patience.brisk()
+            && !deaf.is_zero()
+            && holder.is_some_and(|id| patience.await_end(id, deaf.min(left)))
     }
 
     /// Having been woken, we run, and may spin for the lock as a newcomer would. Those ahead that
@@ -215,11 +218,11 @@ impl Turn<'_> {
     }
 
     /// One step behind the head. If it has not run for a while, we ring it to learn whether it can.
-    fn follow(&mut self, position: usize, can_watch: bool, watching: bool) -> Rest {
+    fn follow(&mut self, position: usize, patience: &dyn Patience, watching: bool) -> Rest {
         // The further back, the more seldom we look, so that a long queue does little in all.
         let polling = (5 * POLL * position as u32).min(8 * GRACE);
-        let pays = position > SOON_SERVED || self.joined.elapsed() >= polling;
-        let ahead = (can_watch && pays && position <= MOST_WATCHERS)
+        let pays = !patience.brisk() || position > SOON_SERVED || self.joined.elapsed() >= polling;
+        let ahead = (patience.watches() && pays && position <= MOST_WATCHERS)
             .then(|| self.member.queue().ahead_of(self.place).max_by_key(Waiter::turn))
             .flatten();
         let ahead = match ahead.map(|ahead| self.member.examine(ahead.id)) {

@@ -93,7 +93,8 @@ fn lock(request: &Request, job: &mut Job, patience: &mut Patience) -> Outcome {
                 Some(patience.left(&|| describe(request, &holders())))
                     .filter(|_| signals::caught().is_none())
             };
-            job.lock(request.mode, request.asker == Asker::Block, &mut left, signals::wake)
+            let brisk = request.asker == Asker::Block { brisk: true };
+            job.lock(request.mode, brisk, &mut left, signals::wake)
         })
     };
     if outcome == Outcome::Busy {
@@ -136,7 +137,7 @@ fn nest(request: &Request, outer_is_exclusive: bool, outer: Grant) -> Result<Acq
     let slot = if outer_is_exclusive { Some(0) } else { outer.slot };
     let covered = |slot: Option<u16>| Ok(Acquired::ByOuterJob(Grant { slot, ..outer }));
     let refusal = match (request.mode, slot) {
-        _ if request.asker == Asker::Block => {
+        _ if matches!(request.asker, Asker::Block { .. }) => {
             "this block is inside a job that already holds the lock, so waiting would deadlock"
         }
         _ if request.asker == Asker::Job => {

@@ -41,12 +41,12 @@ pub fn options(slots: &'static str) -> [Arg; 8] {
     ]
 }
 
-/// Who asks. It decides what happens inside a job that has the same lock.
+/// Who asks. It decides how to wait, and what happens inside a job that has the same lock.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Asker {
     Job,
     ReentrantJob,
-    Block,
+    Block { brisk: bool },
 }
 
 pub struct Request {
