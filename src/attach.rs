@@ -2,17 +2,16 @@
 
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
+use crate::contest::registers;
 use crate::error::{ErrorKind, Result};
 use crate::file::life::{self, Life, Users};
-use crate::file::{LockFile, Request};
+use crate::file::{LockFile, Request, set_up};
 use crate::format::layout::{FIRST_CHUNK, MAX_MEMBERS};
 use crate::format::{Id, Status, Table, timestamp};
 use crate::member::Member;
-
-use crate::contest::registers;
-use crate::file::set_up;
 
 /// How long the users of a replaced or overwritten file get to notice that, and leave.
 const MOMENT: Duration = Duration::from_millis(100);
@@ -84,7 +83,11 @@ fn attach_once(file: &LockFile, request: &Request) -> Result<Result<Member, Dela
     let crossed =
         |table: &Table| file.out_of_space(table, alone).map_or(Ok(Err(Delay::Crossed)), Err);
     life.epoch = table.epoch;
-    let id = if alone { Some(Id::from_index(0)) } else { claim(&table, &life).map_err(&failed)? };
+    let id = if alone {
+        Some(Id::from_index(0))
+    } else {
+        claim(&table, &life, request).map_err(&failed)?
+    };
     // Now that we hold a byte, nobody can set the file up anew. Somebody may have, just before.
     if !table.whole() {
         return crossed(&table);
@@ -155,8 +158,13 @@ fn join(file: &LockFile, request: &Request) -> Result<Result<Table, Delay>> {
 
 /// Seizes the byte of a record that no live member has. Each try is a slow system call, so the
 /// likely records come first.
-fn claim(table: &Table, life: &Life) -> io::Result<Option<Id>> {
+fn claim(table: &Table, life: &Life, request: &Request) -> io::Result<Option<Id>> {
     let used = table.used();
+    // A reader writes its status at each hold, and two that share a cache line slow each other
+    // severalfold. So handles alternate between the first chunk's two lines.
+    let apart = (0..FIRST_CHUNK * usize::from(!request.consecutive))
+        .map(|nth| Id::from_index(nth / 2 + nth % 2 * FIRST_CHUNK / 2))
+        .filter(|&id| Status::from_word(table.status(id).load(Relaxed)) == Status::Free);
     let free = table.statuses().filter(|&(_, status)| status == Status::Free).map(|(id, _)| id);
     // A member killed while idle is in nobody's way. Look for some before the file has to grow,
     // and for more before giving up. To try every one of a full table would take seconds.
@@ -167,7 +175,7 @@ fn claim(table: &Table, life: &Life) -> io::Result<Option<Id>> {
     };
     let start = if samples > 0 { timestamp() as usize } else { 0 };
     let sampled = (0..samples).map(|sample| (start + sample * used / samples) % used);
-    for id in free.chain(sampled.chain(used..MAX_MEMBERS).map(Id::from_index)) {
+    for id in apart.chain(free).chain(sampled.chain(used..MAX_MEMBERS).map(Id::from_index)) {
         if life.seize(id)? {
             return Ok(Some(id));
         }

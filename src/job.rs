@@ -117,8 +117,9 @@ impl Job {
         label: &[u8],
         patience: Duration,
     ) -> Result<Self> {
+        let label = Some(label.to_vec());
         let request =
-            Request { label: Some(label.to_vec()), floor: FIRST_INHERITED, ..options.request() };
+            Request { label, consecutive: true, floor: FIRST_INHERITED, ..options.request() };
         let (file, mut member) = attach(&|| request.open_file(place), &request, patience)?;
         member.untrack();
         Ok(Self { member, file })

@@ -68,3 +68,16 @@ fn data_that_was_cut_off_is_never_passed_off_as_zeros() {
         assert_eq!(opened.err().map(|error| error.kind()), Some(ErrorKind::Damaged), "{length}");
     }
 }
+
+/// Handles skip numbers, so statuses that were never used come into view.
+#[test]
+fn damage_to_unused_statuses_makes_no_members() {
+    let scene = Scene::new();
+    drop(Lock::open(&scene.lock).unwrap());
+    let mut file = fs::read(&scene.lock).unwrap();
+    file[192..320].fill(0xff);
+    fs::write(&scene.lock, file).unwrap();
+    let _handles = [(); 4].map(|()| Lock::open(&scene.lock).unwrap());
+    let numbers = Vec::from_iter(scene.snapshot().members.iter().map(|member| member.id));
+    assert_eq!(numbers, [0, 1, 8, 9]);
+}

@@ -23,6 +23,8 @@ pub struct Request {
     pub label: Option<Vec<u8>>,
     /// Whether to leave SIGBUS to the program.
     pub unshielded: bool,
+    /// Whether to take the lowest free number. That reads best in `dump`, and a job holds only once.
+    pub consecutive: bool,
     /// See [`LockFile::floor`].
     pub floor: RawFd,
 }

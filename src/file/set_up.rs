@@ -11,9 +11,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::lock_file::LockFile;
 use super::request::Request;
 use crate::error::{ErrorKind, Result};
-use crate::format::layout::{HEADER_BYTES, HOLD, Layout};
+use crate::format::layout::{FIRST_CHUNK, HEADER_BYTES, HOLD, Layout};
 use crate::format::{Hold, Id, Table, record};
-
 use crate::sys;
 
 /// Returns `None` if the file was emptied meanwhile.
@@ -71,6 +70,9 @@ fn reset(table: &Table) {
     table.word(HOLD).store(Hold(table.word(HOLD).load(Relaxed)).orphaned().0, Relaxed);
     for id in (0..table.used()).map(Id::from_index) {
         record::erase(table.record(id));
+    }
+    // Handles skip numbers in the first chunk, which brings unused statuses into view.
+    for id in (0..table.used().max(FIRST_CHUNK)).map(Id::from_index) {
         table.status(id).store(0, Relaxed);
     }
     for index in HOLD + 1..table.layout.epoch() {

@@ -71,7 +71,7 @@ impl Table {
         members <= self.capacity.load(Relaxed)
     }
 
-    /// How many records have been used in this epoch.
+    /// No record from this one on has been used in this epoch.
     pub fn used(&self) -> usize {
         // Acquire: pairs with the release by which a new member publishes its record.
         let used = self.word(USED).load(Acquire) as usize;
