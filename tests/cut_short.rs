@@ -159,7 +159,9 @@ fn work_that_keeps_moving_to_a_new_process_is_not_missed() {
         r#"if [ -e hop ] && [ "$1" -gt 0 ]; then sh hop $(($1 - 1)) & else : > done; fi"#,
     )
     .unwrap();
-    let (mut job, _) = start(&mut scene.run(&["-c", &format!("{DAEMON} sh hop 1000; wait")]), 1);
+    // The daemon may enter before the work has begun, so the shell says when it has.
+    let script = format!("{DAEMON} sh hop 1000; echo in; wait");
+    let (mut job, _) = start(&mut scene.run(&["-c", &script]), 2);
     stop(&mut job, SIGTERM);
     assert!(scene.output(&[], "test -e done").status.success());
 }
