@@ -1,6 +1,5 @@
 //! `anonlock hold`: obtain the lock, and leave it with a descriptor of the calling shell.
 
-use std::cell::Cell;
 use std::os::fd::RawFd;
 use std::path::PathBuf;
 
@@ -9,7 +8,7 @@ use clap::{Arg, ArgMatches, Command, ValueHint};
 
 use crate::acquire::lock_args::{self, LockArgs, Requester};
 use crate::acquire::signals::Signals;
-use crate::acquire::{Acquired, acquire, nesting, own_output};
+use crate::acquire::{Acquired, Wait, nesting, own_output};
 use crate::arguments::{self, flag};
 use crate::failure::Exit;
 use crate::output;
@@ -69,9 +68,9 @@ pub fn main(matches: &ArgMatches) -> Exit {
     }
     own_output::refuse([&*block.location().path])?;
     let label = format!("anonlock hold {descriptor}").into_bytes();
-    let args =
-        LockArgs::new(matches, Requester::Block { defer_watch: block.keeps_contents() }, label);
+    let args = LockArgs::new(matches, Requester::Block, label);
     let signals = Signals::take_over();
+    let mut wait = Wait::new(&args, &signals, Some(&block));
     loop {
         // To convert the descriptor's own hold would take it from under the enclosing block.
         if let Some(outer) = args.reentrant.then(|| block.held()).flatten() {
@@ -80,22 +79,14 @@ pub fn main(matches: &ArgMatches) -> Exit {
         if let Some(kind) = block.prepare(args.mode, &args.options)? {
             return print_slot(kind);
         }
-        // Another process may get the lock for this same description. We would wait for ourselves.
-        // Once that has ended our wait we must ask again, even if the hold is gone by then.
-        let seen = Cell::new(false);
-        let already_held = || {
-            seen.set(seen.get() || block.held().is_some());
-            seen.get()
-        };
-        let location = std::slice::from_ref(block.location());
-        match acquire(&args, location, &signals, Some(&already_held))?.and_then(|mut it| it.pop()) {
+        match wait.acquire(std::slice::from_ref(block.location()))?.and_then(|mut it| it.pop()) {
             Some(Acquired { job: Some(job), kind, .. }) => {
                 job.carry_in_block(&block, kind)?;
                 signals.finish(|| _ = block.release());
                 return print_slot(kind).inspect_err(|_| _ = block.release());
             }
             Some(Acquired { job: None, kind, .. }) => return print_slot(kind),
-            None if already_held() => {}
+            None if wait.block_was_held() => {}
             None => return Ok(args.conflict_status),
         }
     }

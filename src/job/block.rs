@@ -34,7 +34,6 @@ const PAUSE: Duration = Duration::from_micros(200);
 pub struct Block {
     description: File,
     location: Location,
-    flags: OFlag,
 }
 
 impl Block {
@@ -73,7 +72,7 @@ impl Block {
                         format!("cannot find its file, for which /proc must be mounted: {error}");
                     Error::new(Path::new(&name), ErrorKind::Io, message)
                 })?;
-                Ok(Self { description, location, flags })
+                Ok(Self { description, location })
             }
         }
     }
@@ -101,12 +100,6 @@ impl Block {
     /// The lock that it is of.
     pub fn location(&self) -> &Location {
         &self.location
-    }
-
-    /// Whether the shell opened the file without emptying it. If it used `>`, the next block will
-    /// too, and a waiter notices that at once only if it has a thread that watches the holder.
-    pub fn keeps_contents(&self) -> bool {
-        self.flags.intersects(OFlag::O_APPEND | OFlag::O_RDWR)
     }
 
     /// The description's hold, if it has one. This works even if the file has been emptied.

@@ -6,39 +6,43 @@
 mod block;
 mod descriptor_locks;
 mod inherited_hold;
+mod interrupt;
 mod lock_order;
 mod pidfd;
 mod receipt;
 mod tag;
-mod waiting;
 mod watch;
 
 use std::fs::File;
 use std::io::ErrorKind::{Interrupted, WouldBlock};
+use std::ops::ControlFlow::{self, Break};
 use std::os::fd::{AsFd, BorrowedFd, RawFd};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use self::tag::MemberByte;
+use self::watch::Watches;
 use crate::attach::attach;
 use crate::error::Result;
 use crate::file::liveness::{self, Health};
 use crate::file::{LockFile, OpenRequest};
 use crate::format::layout::{PID, SINCE, TOKEN};
 use crate::format::{Id, record, timestamp};
-use crate::inspect::MemberInfo;
+use crate::inspect::{self, MemberInfo, State};
 use crate::member::{Member, sharers};
 use crate::options::Options;
+use crate::queue::Order;
 use crate::sys::{self, range_lock};
+use crate::wait::Acquirer;
 
 pub use self::block::Block;
 pub use self::inherited_hold::InheritedHold;
+pub use self::interrupt::interrupt_sleep;
 pub use self::lock_order::in_lock_order;
 pub use self::pidfd::{await_exit, send_signal};
 pub use self::receipt::Receipt;
 pub use self::tag::HoldKind;
-pub use self::waiting::{SleepInterrupter, SleepLimit};
 pub use crate::file::Location;
 pub use crate::file::carriers::{KEEPER, Trace};
 pub use crate::format::layout::MAX_MEMBERS;
@@ -47,7 +51,7 @@ pub use crate::format::{Ending, Mode};
 pub use crate::member::{Grant, Outcome};
 pub use crate::sys::Alarm;
 pub use crate::sys::process::{Process, descriptors};
-pub use crate::wait::GRACE;
+pub use crate::wait::{Deadline, GRACE, Sleep};
 
 /// Scripts use the low descriptors as they please: `exec 3>log` would close ours.
 const FIRST_INHERITED: RawFd = 32;
@@ -56,6 +60,9 @@ const FIRST_INHERITED: RawFd = 32;
 pub struct Job {
     member: Member,
     file: Arc<LockFile>,
+    acquirer: Acquirer,
+    /// Present while the job is queued.
+    watches: Option<Watches>,
 }
 
 impl Job {
@@ -70,44 +77,63 @@ impl Job {
         let request =
             OpenRequest { label, consecutive: true, floor: FIRST_INHERITED, ..options.request() };
         let (file, member) = attach(&|| request.open_file(location), &request, timeout)?;
-        Ok(Self { member, file })
+        Ok(Self { member, file, acquirer: Acquirer::new(Order::Fifo), watches: None })
     }
 
     pub fn location(&self) -> &Location {
         &self.file.location
     }
 
-    pub fn try_lock(&mut self, mode: Mode) -> Outcome {
-        self.free_slots(mode);
-        waiting::try_now(&mut self.member, mode)
+    /// One step of the wait, which the caller repeats after [`Job::sleep`]. The outcome is also
+    /// `FileLost` if another file of this name came into use while we waited.
+    ///
+    /// After any outcome but `Granted`, drop this `Job`: it lifted its name marks while it was queued.
+    pub fn step(&mut self, mode: Mode, deadline: Deadline) -> ControlFlow<Outcome, Sleep> {
+        if self.watches.is_none() {
+            self.free_slots(mode);
+        }
+        let step = self.acquirer.step(&mut self.member, mode, deadline);
+        let Break(outcome) = step else {
+            if self.watches.is_none() {
+                // Each `close` of the directory walks all its marks, so a long queue would slow
+                // every job.
+                self.member.liveness().lift_name_marks();
+                self.watches = Some(Watches::new(Arc::clone(&self.file)));
+            }
+            return step;
+        };
+        let was_queued = self.watches.take().is_some();
+        if was_queued
+            && matches!(outcome, Outcome::Granted(_))
+            && !self.member.liveness().place_name_marks().unwrap_or(false)
+        {
+            self.member.release(Ending::Untouched);
+            return Break(Outcome::FileLost);
+        }
+        step
     }
 
-    /// The outcome is also `FileLost` if, while we waited, another file of this name came into use.
-    /// Unless it is granted, the job has no mark on the name, and must not lock again.
-    ///
-    /// Another thread calls `wake` when a member that we wait for has gone, perhaps long after we have
-    /// returned. It must end our sleep even if the file was cut, so it takes a signal. SIGURG must have
-    /// a handler meanwhile, which does not restart a call.
-    ///
-    /// `defer_watch` puts off starting that thread, since most blocks are short. It suits a block
-    /// that [`Block::keeps_contents`].
-    pub fn lock(
-        &mut self,
-        mode: Mode,
-        defer_watch: bool,
-        limit: SleepLimit,
-        wake: fn(),
-    ) -> Outcome {
-        self.free_slots(mode);
-        waiting::wait(&mut self.member, &self.file, mode, defer_watch, limit, wake)
+    /// Sleeps as the last step said. It ends early when a member in our way has gone: a thread then
+    /// sends this process SIGURG, whose handler must call [`interrupt_sleep`].
+    pub fn sleep(&mut self, sleep: &Sleep) {
+        let (Some(watches), Some(me)) = (&mut self.watches, self.acquirer.waiter()) else { return };
+        let Some(watching) = watches.watch_blockers(&mut self.member, me, sleep) else { return };
+        self.acquirer.set_watching(watching);
+        let time = if watching { sleep.time_if_watching } else { sleep.time };
+        interrupt::sleep(&self.member, sleep.futex_value, time);
+    }
+
+    /// Ends the wait early. Drop this `Job` afterwards.
+    pub fn leave_queue(&mut self) {
+        self.acquirer.leave_queue(&self.member);
     }
 
     /// Takes a shared `flock(2)` on the file, so that we and `flock -x` exclude each other. Being
     /// shared, it keeps no two jobs apart. Take it after the lock is won, or waiting jobs would keep
     /// `flock -x` out.
     ///
-    /// Returns false if `timeout` or a signal comes first. Unless that is zero, SIGURG must have a
-    /// handler, as for [`Job::lock`].
+    /// Returns false if `timeout` or a signal comes first. Unless `timeout` is zero, SIGURG must
+    /// have a handler that does not restart the call.
     pub fn share_flock(&self, timeout: Duration) -> Result<bool> {
         // The call has no timeout, and polling would starve among busy flock users.
         let alarm =
@@ -133,11 +159,8 @@ impl Job {
     }
 
     pub fn holders(&self) -> Vec<MemberInfo> {
-        waiting::holders(&self.file, self.member.table())
-    }
-
-    pub fn sleep_interrupter(&self) -> SleepInterrupter<'_> {
-        SleepInterrupter::new(&self.member)
+        let holds = |state: State| matches!(state, State::Holding | State::Sharing);
+        inspect::members(&self.file, self.member.table(), holds, |_| true)
     }
 
     /// What the command inherits.

@@ -44,7 +44,8 @@ impl ChangeRequest {
     /// lock's `WAKE_REQUESTS`.
     pub fn wait(self, word: &Word, timeout: Duration) {
         let (start, sleeps) = (Instant::now(), SLEEPS.get());
-        // Some in a row, since two that take turns stay awake only if both spin.
+        // Once spinning has stopped, still spin on 16 consecutive waits in 128: two processes that
+        // alternate avoid sleeping only if both spin.
         let spins = sleeps < SLEEPS_TO_STOP_SPINNING || sleeps % 128 < 16;
         loop {
             let (requests, waited) = (word.load(Relaxed), start.elapsed());

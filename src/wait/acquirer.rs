@@ -10,7 +10,7 @@ use crate::algorithm::cold_path;
 use crate::format::Mode;
 use crate::member::recovery::Blockers;
 use crate::member::{Member, Outcome};
-use crate::queue::{NO_BARGING, Order, QUEUED};
+use crate::queue::{NO_BARGING, Order, QUEUED, Waiter};
 
 /// How long a streak lasts if the head does not end it. Then every processor is busy, and shorter
 /// streaks would cost throughput. Longer ones would add to the worst wait.
@@ -83,7 +83,7 @@ impl Acquirer {
                 self.queued.insert(queued)
             }
         };
-        let step = match queued.look(member, false) {
+        let step = match queued.look(member) {
             Continue(sleep) => queued.apply_deadline(member, sleep, deadline),
             end => end,
         };
@@ -94,6 +94,20 @@ impl Acquirer {
             }
         }
         step
+    }
+
+    /// Our place in the queue, if we are in it.
+    pub fn waiter(&self) -> Option<Waiter> {
+        self.queued.as_ref().map(|queued| queued.waiter)
+    }
+
+    /// Tells the next step whether the sleep before it lasted [`Sleep::time_if_watching`].
+    ///
+    /// [`Sleep::time_if_watching`]: super::Sleep::time_if_watching
+    pub fn set_watching(&mut self, watching: bool) {
+        if let Some(queued) = &mut self.queued {
+            queued.watching = watching;
+        }
     }
 
     /// Leaves the queue, if we are in it.

@@ -11,10 +11,12 @@ pub const GRACE: Duration = Duration::from_secs(1);
 pub struct Deadline(Option<Instant>);
 
 impl Deadline {
+    /// `Duration::MAX` means never.
     pub fn after(timeout: Duration) -> Self {
         Self(if timeout == Duration::MAX { None } else { Instant::now().checked_add(timeout) })
     }
 
+    /// Zero once it has passed.
     pub fn remaining(self) -> Duration {
         self.0.map_or(Duration::MAX, |end| end - Instant::now())
     }

@@ -13,4 +13,4 @@ mod unresponsive;
 
 pub use acquirer::Acquirer;
 pub use deadline::{Deadline, GRACE};
-pub use queued::{Queued, Sleep};
+pub use queued::Sleep;

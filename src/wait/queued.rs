@@ -19,17 +19,19 @@ const SECOND_LOOK: Duration = Duration::from_micros(500);
 const POLL: Duration = Duration::from_millis(8);
 /// How often a head that is told of deaths looks, for a stopped process or a file that was cut.
 const WATCHING_POLL: Duration = Duration::from_secs(1);
-/// A reader's try in anonlock's first version passes a writer whose heartbeat is over 200 ms old, so
-/// such a writer looks more often than that.
+/// How often a writer that waits behind readers must look. In the first release, a reader's try goes
+/// ahead of a writer whose heartbeat is over 200 ms old.
 const WRITERS_HEARTBEAT: Duration = Duration::from_millis(125);
 
 /// How the wait ended, or how to sleep before its next step.
 pub type Step = ControlFlow<Outcome, Sleep>;
 
+/// How to sleep before the next step.
 #[derive(Default)]
 pub struct Sleep {
     /// The member sleeps on its futex, unless that no longer has this value.
     pub futex_value: u64,
+    /// The longest that it may sleep.
     pub time: Duration,
     /// Instead of `time`, for a job that has a way to learn of the death of those in its way.
     pub time_if_watching: Duration,
@@ -44,7 +46,8 @@ impl Sleep {
         Self { time, time_if_watching: time, ..Self::default() }
     }
 
-    fn at_most(self, limit: Duration) -> Self {
+    /// The same sleep, but no longer than `limit`.
+    pub fn at_most(self, limit: Duration) -> Self {
         let (time, time_if_watching) = (self.time.min(limit), self.time_if_watching.min(limit));
         Self { time, time_if_watching, ..self }
     }
@@ -53,6 +56,8 @@ impl Sleep {
 /// One member's wait, from when it joins the queue until it leaves.
 pub struct Queued {
     pub waiter: Waiter,
+    /// Whether the last sleep was by [`Sleep::time_if_watching`].
+    pub watching: bool,
     order: Order,
     joined: Instant,
     /// We have just had the lock to ourselves for a whole streak. If we snatched it back at once,
@@ -73,6 +78,7 @@ impl Queued {
         let (waiter, now) = (member.queue().join(mode), Instant::now());
         Self {
             waiter,
+            watching: false,
             order,
             joined: now,
             had_full_streak,
@@ -90,9 +96,8 @@ impl Queued {
         }
     }
 
-    /// Does what our position calls for, until there is nothing to do but sleep. `watching`: the last
-    /// sleep was by [`Sleep::time_if_watching`].
-    pub fn look(&mut self, member: &mut Member, watching: bool) -> Step {
+    /// Does what our position calls for, until there is nothing to do but sleep.
+    pub fn look(&mut self, member: &mut Member) -> Step {
         while member.attached() && member.table().records_intact() {
             let (woken, futex_value) = member.queue().acknowledge();
             member.queue().take_place(self.waiter);
@@ -102,7 +107,7 @@ impl Queued {
             let position = member.queue().ahead_of(self.waiter).count();
             let sleep = match position {
                 0 => self.as_head(member, woken)?,
-                _ => self.behind_head(member, position, watching),
+                _ => self.behind_head(member, position),
             };
             if !sleep.time.is_zero() {
                 self.has_slept = true;
@@ -218,7 +223,7 @@ impl Queued {
     }
 
     /// If the head has not run for a while, we wake it to learn whether it can.
-    fn behind_head(&mut self, member: &mut Member, position: usize, watching: bool) -> Sleep {
+    fn behind_head(&mut self, member: &mut Member, position: usize) -> Sleep {
         if let Some(due) = unresponsive::clear_ahead(member, self.waiter) {
             return Sleep::lasting(due);
         }
@@ -227,7 +232,7 @@ impl Queued {
             (5 * POLL * position as u32).min(Duration::from_secs(8)),
             (WATCHING_POLL * position as u32 / 2).clamp(WATCHING_POLL, Duration::from_secs(120)),
         ];
-        let period = periods[usize::from(watching)];
+        let period = periods[usize::from(self.watching)];
         if self.checked.elapsed() >= period {
             self.checked = Instant::now();
             if !member.queue().head_ran_within(period / 2) {

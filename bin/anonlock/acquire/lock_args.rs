@@ -45,10 +45,7 @@ pub fn options(slots: &'static str) -> [Arg; 9] {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Requester {
     Job,
-    /// See [`Job::lock`](anonlock::job::Job::lock).
-    Block {
-        defer_watch: bool,
-    },
+    Block,
 }
 
 pub struct LockArgs {

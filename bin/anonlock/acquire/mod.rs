@@ -1,12 +1,14 @@
 //! Obtaining the lock, for `run` and for `hold`: the options, the wait, and what is said meanwhile.
+//! Start reading at `Wait::obtain`, in `wait.rs`.
 
-mod attempts;
 pub mod environment;
 pub mod lock_args;
 pub mod nesting;
 pub mod own_output;
 pub mod reasons;
 pub mod signals;
-mod wait_clock;
+mod stage;
+mod wait;
 
-pub use attempts::{Acquired, acquire};
+pub use stage::Acquired;
+pub use wait::{Wait, acquire};

@@ -2,18 +2,14 @@
 //! step. It catches them while it waits for the lock, and reads them while the command runs.
 
 use std::cell::Cell;
+use std::sync::atomic::AtomicI32;
 use std::sync::atomic::Ordering::SeqCst;
-use std::sync::atomic::{AtomicI32, AtomicPtr};
 use std::time::Duration;
 
-use anonlock::job::{Job, SleepInterrupter};
 use libc::c_int;
 use nix::sys::signal::Signal::{self, *};
-use nix::sys::signal::{
-    SaFlags, SigAction, SigHandler, SigSet, SigmaskHow, kill, raise, sigaction,
-};
+use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, SigmaskHow, raise, sigaction};
 use nix::sys::time::TimeSpec;
-use nix::unistd::getpid;
 
 /// These end a wait, and are passed on to a running command.
 pub const FORWARDED: [Signal; 6] = [SIGHUP, SIGINT, SIGQUIT, SIGUSR1, SIGUSR2, SIGTERM];
@@ -22,11 +18,10 @@ pub const FROM_TERMINAL: [Signal; 6] = [SIGHUP, SIGINT, SIGQUIT, SIGTSTP, SIGTTI
 /// With these blocked, a closed pipe or a file size limit is an error that we can report.
 const AS_ERRORS: [Signal; 2] = [SIGPIPE, SIGXFSZ];
 
-/// Our own threads end a sleep with this one, which does no harm if it comes late.
+/// A job's watches and alarms end its sleep with this one, which does no harm if it comes late.
 const WAKE: Signal = SIGURG;
 
 static CAUGHT: AtomicI32 = AtomicI32::new(0);
-static WAKER: AtomicPtr<SleepInterrupter> = AtomicPtr::new(std::ptr::null_mut());
 
 pub struct Received {
     pub signal: Signal,
@@ -153,23 +148,6 @@ pub fn caught() -> Option<Signal> {
     Signal::try_from(CAUGHT.load(SeqCst)).ok()
 }
 
-/// While `wait` runs, a caught signal also sets the job's futex word. Otherwise one that came just
-/// before the job's sleep would not end it.
-pub fn with_waker<T>(job: &mut Job, wait: impl FnOnce(&mut Job) -> T) -> T {
-    let waker = job.sleep_interrupter();
-    WAKER.store(std::ptr::from_ref(&waker).cast_mut().cast(), SeqCst);
-    let result = wait(job);
-    WAKER.store(std::ptr::null_mut(), SeqCst);
-    result
-}
-
-/// Ends the sleep of a job that is inside [`with_waker`], from another thread.
-pub fn wake() {
-    if !WAKER.load(SeqCst).is_null() {
-        let _ = kill(getpid(), WAKE);
-    }
-}
-
 /// Takes one of these blocked signals, unless the time runs out first.
 pub fn receive(awaited: &SigSet, timeout: Option<Duration>) -> Option<Received> {
     let timeout = timeout.map(|it| TimeSpec::from(it.min(Duration::from_secs(i32::MAX as u64))));
@@ -241,8 +219,5 @@ extern "C" fn on_request_to_end(signal: c_int) {
 }
 
 extern "C" fn end_sleep(_: c_int) {
-    // SAFETY: the pointer is set only while `with_waker` has the job, and so its mapping, borrowed.
-    if let Some(waker) = unsafe { WAKER.load(SeqCst).as_ref() } {
-        waker.wake();
-    }
+    anonlock::job::interrupt_sleep();
 }

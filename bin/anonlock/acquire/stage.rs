@@ -1,0 +1,146 @@
+//! The three things that a job or a block may wait for, in order: a file that it can attach to, its
+//! turn, and the end of any `flock -x`. Each has a step, a sleep and a reason.
+
+use std::ops::ControlFlow::{self, Break, Continue};
+use std::time::Duration;
+
+use anonlock::job::{Deadline, GRACE, Grant, HoldKind, Job, Location, Outcome, Sleep};
+use anonlock::{Error, ErrorKind};
+use nix::sys::time::TimeSpec;
+
+use super::lock_args::LockArgs;
+use super::{nesting, reasons};
+use crate::failure::Failure;
+
+/// One lock that we may now work under.
+pub struct Acquired {
+    /// `None` with `--reentrant`, if an enclosing job or block has the hold.
+    pub job: Option<Job>,
+    pub kind: HoldKind,
+    pub owner_died: bool,
+}
+
+/// What we are waiting for.
+pub enum Stage {
+    /// The file is being set up, or was emptied or deleted while others still use it.
+    File(Error),
+    Turn(Job, Sleep),
+    /// We have won the lock, but somebody has a `flock -x` on its file.
+    Flock(Job, Grant),
+    /// Nothing: the deadline has passed, and the lock is busy.
+    Refused(Job),
+}
+
+/// The lock, or the stage at which we must wait for it.
+pub type Step = Result<ControlFlow<Acquired, Stage>, Failure>;
+
+/// A request for one lock.
+pub struct Request<'a> {
+    args: &'a LockArgs,
+    location: &'a Location,
+    deadline: Deadline,
+    /// How long the next attach may wait for a process that is setting the file up.
+    grace: Duration,
+    has_attached: bool,
+}
+
+impl<'a> Request<'a> {
+    pub fn new(args: &'a LockArgs, location: &'a Location, deadline: Deadline) -> Self {
+        let grace = if args.timeout.is_zero() { GRACE } else { GRACE.min(args.timeout) };
+        Self { args, location, deadline, grace, has_attached: false }
+    }
+
+    /// Goes as far as it can from `stage`, or from the start.
+    pub fn step(&mut self, mut stage: Option<Stage>) -> Step {
+        loop {
+            let mut job = match stage.take() {
+                None | Some(Stage::File(_)) => match self.attach()? {
+                    Continue(Ok(job)) => job,
+                    Continue(Err(error)) => return Ok(Continue(Stage::File(error))),
+                    Break(covered) => return Ok(Break(covered)),
+                },
+                Some(Stage::Turn(job, _) | Stage::Refused(job)) => job,
+                Some(Stage::Flock(job, grant)) if !job.share_flock(Duration::ZERO)? => {
+                    return Ok(Continue(Stage::Flock(job, grant)));
+                }
+                Some(Stage::Flock(job, Grant { owner_died, slot })) => {
+                    let kind = HoldKind::granted(self.args.mode, slot);
+                    return Ok(Break(Acquired { job: Some(job), kind, owner_died }));
+                }
+            };
+            match job.step(self.args.mode, self.deadline) {
+                Continue(sleep) => return Ok(Continue(Stage::Turn(job, sleep))),
+                Break(Outcome::Busy) => return Ok(Continue(Stage::Refused(job))),
+                Break(Outcome::Granted(grant)) => stage = Some(Stage::Flock(job, grant)),
+                // Start again. Dropping the job lets the file be set up anew.
+                Break(Outcome::FileLost) => job.check_space()?,
+            }
+        }
+    }
+
+    /// Breaks if an enclosing hold covers the request.
+    fn attach(&mut self) -> Result<ControlFlow<Acquired, anonlock::Result<Job>>, Failure> {
+        let attached = attach(self.args, self.location, self.grace)?;
+        // A job that waits tries again after each sleep. With `-n` the grace is the only retry, so
+        // each attach gets it.
+        if !self.args.timeout.is_zero() {
+            self.grace = Duration::ZERO;
+        }
+        if attached.is_ok() && !std::mem::replace(&mut self.has_attached, true) {
+            self.args.warn_of_other_mode(self.location);
+        }
+        Ok(match nesting::covering_hold(self.args, self.location, attached.as_ref())? {
+            Some(kind) => {
+                let owner_died = attached.is_ok_and(|job| job.owner_died());
+                Break(Acquired { job: None, kind, owner_died })
+            }
+            None => Continue(attached),
+        })
+    }
+}
+
+/// The inner error is one that may pass: the file is being set up, or was lost while in use.
+pub fn attach(
+    args: &LockArgs,
+    location: &Location,
+    timeout: Duration,
+) -> Result<anonlock::Result<Job>, Failure> {
+    match Job::attach(location, &args.options, &args.label, timeout) {
+        Err(error) if error.kind() != ErrorKind::InUse => Err(error.into()),
+        attached => Ok(attached),
+    }
+}
+
+impl Stage {
+    /// Sleeps until the next step is due, or a signal comes, and for at most `limit`. Where nothing
+    /// would wake us, the sleep lasts `poll`.
+    pub fn sleep(&mut self, limit: Duration, poll: Duration) -> Result<(), Failure> {
+        match self {
+            Self::File(_) => {
+                let time = TimeSpec::from(poll.min(limit));
+                // SAFETY: the first pointer is to a local, and the second may be null.
+                unsafe { libc::nanosleep(time.as_ref(), std::ptr::null_mut()) };
+            }
+            Self::Turn(job, sleep) => job.sleep(&std::mem::take(sleep).at_most(limit)),
+            Self::Flock(job, _) => _ = job.share_flock(poll.min(limit))?,
+            Self::Refused(_) => {}
+        }
+        Ok(())
+    }
+
+    /// Why we wait, for a message.
+    pub fn reason(&self, location: &Location) -> String {
+        match self {
+            Self::File(error) => reasons::in_use(error, location),
+            Self::Turn(job, _) | Self::Refused(job) => reasons::busy(location, &job.holders()),
+            Self::Flock(..) => reasons::flock(location),
+        }
+    }
+
+    /// Leaves the queue, and ends any hold.
+    pub fn leave(self) {
+        if let Self::Turn(mut job, _) = self {
+            job.leave_queue();
+        }
+    }
+}

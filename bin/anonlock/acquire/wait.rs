@@ -1,0 +1,190 @@
+//! The wait of a job or a block: when it ends, and what is said meanwhile. One deadline covers every
+//! lock, and every stage.
+
+use std::io::IsTerminal;
+use std::ops::ControlFlow::{Break, Continue};
+use std::ops::RangeInclusive;
+use std::time::{Duration, Instant};
+
+use anonlock::job::{Block, Deadline, Location};
+
+use super::lock_args::LockArgs;
+use super::nesting;
+use super::signals::{self, Signals};
+use super::stage::{self, Acquired, Request, Stage};
+use crate::failure::{Failure, say, shown};
+use crate::time;
+
+const ANNOUNCE_AFTER: Duration = Duration::from_secs(1);
+/// How often to look at something that does not wake us: at first often, and then more seldom.
+const POLLS: RangeInclusive<Duration> = Duration::from_micros(200)..=Duration::from_millis(250);
+/// How often to ask whether another process has obtained the lock for our block.
+const BLOCK_CHECKS: RangeInclusive<Duration> = Duration::from_millis(100)..=Duration::from_secs(10);
+
+pub struct Wait<'a> {
+    args: &'a LockArgs,
+    signals: &'a Signals,
+    block: Option<&'a Block>,
+    block_was_held: bool,
+    start: Instant,
+    deadline: Deadline,
+    /// Whether signals can reach us. Most jobs never wait, and are spared those system calls.
+    listening: bool,
+    /// Why we gave up, if that is to be said.
+    refusal: Option<String>,
+}
+
+/// [`Wait::acquire`], for a caller that asks only once.
+pub fn acquire(
+    args: &LockArgs,
+    locations: &[Location],
+    signals: &Signals,
+    block: Option<&Block>,
+) -> Result<Option<Vec<Acquired>>, Failure> {
+    Wait::new(args, signals, block).acquire(locations)
+}
+
+impl<'a> Wait<'a> {
+    /// The time of `-w` counts from now.
+    pub fn new(args: &'a LockArgs, signals: &'a Signals, block: Option<&'a Block>) -> Self {
+        Self {
+            args,
+            signals,
+            block,
+            block_was_held: false,
+            start: Instant::now(),
+            deadline: Deadline::after(args.timeout),
+            listening: false,
+            refusal: None,
+        }
+    }
+
+    /// Takes the locks in the order given: all of them, or none. If a signal has come by then, this
+    /// leaves them and dies of it.
+    pub fn acquire(&mut self, locations: &[Location]) -> Result<Option<Vec<Acquired>>, Failure> {
+        self.block_was_held = false;
+        let acquired = self.obtain_all(locations);
+        // Only now do we hold nothing, so a stderr that blocks cannot delay a release.
+        if let Some(reason) = self.refusal.take() {
+            say(format!("did not get {reason}"));
+        }
+        if std::mem::take(&mut self.listening) {
+            self.signals.stop_listening();
+        }
+        if let Some(signal) = signals::caught().or_else(|| self.signals.pending()) {
+            drop(acquired);
+            signals::die_of(signal);
+        }
+        acquired
+    }
+
+    /// Whether the wait ended because another process obtained the lock for the block's description.
+    /// We would have waited for ourselves. That hold may be gone by now, so the caller asks again.
+    pub fn block_was_held(&self) -> bool {
+        self.block_was_held
+    }
+
+    fn obtain_all(&mut self, locations: &[Location]) -> Result<Option<Vec<Acquired>>, Failure> {
+        // Refuse before waiting. If an outer job has a later lock, the first one's holder may be
+        // waiting for it.
+        for location in &locations[1..] {
+            let job = stage::attach(self.args, location, Duration::ZERO)?;
+            nesting::covering_hold(self.args, location, job.as_ref())?;
+        }
+        let mut all: Vec<Acquired> = Vec::new();
+        for location in locations {
+            let Some(acquired) = self.obtain(location)? else { return Ok(None) };
+            if self.args.verbose && acquired.job.is_some() {
+                let waited = time::format(self.start.elapsed());
+                say(format!("got {} after {waited}", shown(&location.path)));
+                if acquired.owner_died {
+                    say("the last exclusive holder never finished");
+                }
+            }
+            all.push(acquired);
+        }
+        Ok(Some(all))
+    }
+
+    /// The whole wait for one lock: step, see whether to give up, say why we wait, sleep.
+    fn obtain(&mut self, location: &Location) -> Result<Option<Acquired>, Failure> {
+        let mut request = Request::new(self.args, location, self.deadline);
+        // When to say why we wait, counted from the start. `None` once that is said.
+        let mut announce_at = Some(if self.args.verbose { Duration::ZERO } else { ANNOUNCE_AFTER });
+        let mut last_stage = None;
+        loop {
+            let mut stage = match request.step(last_stage)? {
+                Break(acquired) => return Ok(Some(acquired)),
+                Continue(stage) => stage,
+            };
+            if self.must_end(&stage) {
+                self.give_up(stage, location);
+                return Ok(None);
+            }
+            self.listen();
+            let waited = self.start.elapsed();
+            announce_at = announce_at.filter(|_| !self.args.timeout.is_zero() && self.may_speak());
+            if announce_at.take_if(|at| waited >= *at).is_some() {
+                say(format!("waiting for {}", stage.reason(location)));
+            }
+            let limit = self.sleep_limit(&stage, waited, announce_at);
+            stage.sleep(limit, (waited / 8).clamp(*POLLS.start(), *POLLS.end()))?;
+            last_stage = Some(stage);
+        }
+    }
+
+    fn must_end(&mut self, stage: &Stage) -> bool {
+        let time_is_up = match stage {
+            Stage::Refused(_) => true,
+            // Past the deadline, `Job::step` may still outwait those who hold nothing.
+            Stage::Turn(..) => false,
+            Stage::File(_) | Stage::Flock(..) => self.deadline.overdue().is_some(),
+        };
+        if time_is_up || self.start.elapsed() >= *BLOCK_CHECKS.start() {
+            self.block_was_held = self.block.is_some_and(|block| block.held().is_some());
+        }
+        time_is_up || self.block_was_held || signals::caught().is_some()
+    }
+
+    fn give_up(&mut self, stage: Stage, location: &Location) {
+        if signals::caught().is_none() && !self.block_was_held && self.may_speak() {
+            self.refusal = Some(stage.reason(location));
+        }
+        stage.leave();
+    }
+
+    /// How long until the deadline, the announcement, or the next check on the block.
+    fn sleep_limit(
+        &self,
+        stage: &Stage,
+        waited: Duration,
+        announce_at: Option<Duration>,
+    ) -> Duration {
+        // `Job::step` has applied the deadline to its own sleep.
+        let deadline = (!matches!(stage, Stage::Turn(..))).then(|| self.deadline.remaining());
+        let announcement = announce_at.map(|at| at - waited);
+        let check = self.block.map(|_| waited.clamp(*BLOCK_CHECKS.start(), *BLOCK_CHECKS.end()));
+        [deadline, announcement, check].into_iter().flatten().min().unwrap_or(Duration::MAX)
+    }
+
+    fn listen(&mut self) {
+        if !std::mem::replace(&mut self.listening, true) {
+            self.signals.listen();
+            share_one_heap();
+        }
+    }
+
+    /// By default only a terminal gets messages, since cron mails any output.
+    fn may_speak(&self) -> bool {
+        self.args.verbose || !self.args.quiet && std::io::stderr().is_terminal()
+    }
+}
+
+/// A wait starts threads. glibc would map a heap for each, and to unmap those delays the next holder.
+fn share_one_heap() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: the call takes no pointer.
+    unsafe {
+        libc::mallopt(libc::M_ARENA_MAX, 1);
+    }
+}
