@@ -15,6 +15,7 @@ use std::time::Instant;
 
 use actor::Shape;
 use board::Board;
+use processes::{CANCELLED, FAILURE};
 use run::Interruption;
 use scenarios::{SCENARIOS, Scenario};
 use tracer::Point;
@@ -48,6 +49,10 @@ fn check(stride: usize, prefixes: &[&str]) -> ExitCode {
             let (name, start) = (format!("{}:{shape}", scenario.name), Instant::now());
             if prefixes.is_empty() || prefixes.iter().any(|prefix| name.starts_with(prefix)) {
                 let Some(counts) = sweep(board, scenario, shape, stride) else {
+                    if CANCELLED.load(SeqCst) {
+                        eprintln!("cancelled in {name}, with no verdict");
+                        return ExitCode::FAILURE;
+                    }
                     failed += 1;
                     continue;
                 };
@@ -84,7 +89,8 @@ impl std::fmt::Display for Counts {
     }
 }
 
-/// Goes through the scenario from its first step to its last. Returns `None` after a failure.
+/// Goes through the scenario from its first step to its last. Returns `None` after a failure,
+/// or if the check is cancelled.
 fn sweep(
     board: &'static Board,
     scenario: &Scenario,
@@ -98,7 +104,13 @@ fn sweep(
         // A wait depends on the clock, so one run that finishes early need not have found the end.
         let mut finished = 0;
         while finished < if stride == 1 { 3 } else { 1 } {
-            let Ok(reached) = catch_unwind(|| run::run(board, scenario, shape, how, &goal)) else {
+            let outcome = catch_unwind(|| run::run(board, scenario, shape, how, &goal));
+            if CANCELLED.load(SeqCst) {
+                processes::kill_all();
+                return None;
+            }
+            let Ok(reached) = outcome else {
+                eprintln!("{}", std::fs::read_to_string(FAILURE).unwrap_or_default());
                 eprintln!("FAILED {}:{shape}, {how:?} at {goal}", scenario.name);
                 eprintln!("{:?}", anonlock::inspect("lock"));
                 processes::kill_all();

@@ -1,6 +1,7 @@
 //! Starting processes, and waiting for them. Orphans become our children, so all are descendants.
 
 use std::fs;
+use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
@@ -17,6 +18,12 @@ use crate::board::Board;
 /// A run takes milliseconds. The limit only turns a hang into a failure.
 const STUCK_SECONDS: u32 = 30;
 
+/// The file that has the first panic of a run.
+pub const FAILURE: &str = "failure";
+
+/// Set by SIGINT and SIGTERM, so that the check can end its processes and remove its directory.
+pub static CANCELLED: AtomicBool = AtomicBool::new(false);
+
 pub fn set_up() {
     set_child_subreaper(true).unwrap();
     // So that the command's code has the same addresses in each run.
@@ -26,10 +33,14 @@ pub fn set_up() {
     processor.set(sched_getcpu().unwrap()).unwrap();
     sched_setaffinity(Pid::from_raw(0), &processor).unwrap();
 
-    extern "C" fn interrupt(_: i32) {}
+    extern "C" fn interrupt(signal: i32) {
+        CANCELLED.fetch_or(signal != libc::SIGALRM, SeqCst);
+    }
     let action = SigAction::new(SigHandler::Handler(interrupt), SaFlags::empty(), SigSet::empty());
-    // SAFETY: the handler does nothing.
-    unsafe { sigaction(Signal::SIGALRM, &action) }.unwrap();
+    for signal in [Signal::SIGALRM, Signal::SIGINT, Signal::SIGTERM] {
+        // SAFETY: the handler only sets an atomic.
+        unsafe { sigaction(signal, &action) }.unwrap();
+    }
 }
 
 /// From now on, waits fail once a run has taken too long.
@@ -40,11 +51,14 @@ pub fn start_clock() {
     unsafe { libc::setitimer(libc::ITIMER_REAL, &timer, std::ptr::null_mut()) };
 }
 
-/// A panic in any process fails the run. Only the first is shown, since it causes the others.
+/// A panic in any process fails the run. Only the first is kept, since it causes the others.
+///
+/// It goes to a file, which the tracer prints. If the tracer is killed, the kernel kills the victim,
+/// whose hold stays on the board. The next to enter then panics with "two holders", which is false.
 pub fn report_panics(board: &'static Board) {
     std::panic::set_hook(Box::new(|panic| {
         if !board.failed.swap(true, SeqCst) {
-            eprintln!("{panic}");
+            let _ = fs::write(FAILURE, panic.to_string());
         }
     }));
 }
@@ -81,6 +95,7 @@ fn descendants(parent: Pid) -> Vec<(Pid, char)> {
 pub fn wait_until(what: &str, mut happened: impl FnMut() -> bool) {
     let start = Instant::now();
     while !happened() {
+        assert!(!CANCELLED.load(SeqCst));
         assert!(start.elapsed().as_secs() < STUCK_SECONDS.into(), "stuck: never saw that {what}");
         std::thread::sleep(Duration::from_micros(50));
     }
