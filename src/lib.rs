@@ -53,6 +53,9 @@ pub mod job;
 mod lock;
 mod member;
 mod mutex;
+#[cfg(feature = "cli")]
+#[doc(hidden)]
+pub mod observe;
 mod obstacle;
 mod options;
 mod pool;
