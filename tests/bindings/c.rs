@@ -32,6 +32,34 @@ fn the_header_serves_c_plus_plus() {
 }
 
 #[test]
+fn the_static_library_links_beside_another_that_is_written_in_rust() {
+    let scene = Scene::new();
+    let Some(c) = C::install(&scene).filter(|_| have(&["nm", "rustc"])) else { return };
+    let other = r#"#[unsafe(no_mangle)]
+        extern "C" fn other() -> bool { std::panic::catch_unwind(|| panic!()).is_err() }"#;
+    let program = r#"#include <anonlock.h>
+        _Bool other(void);
+        int main(void) {
+            anonlock_t *lock;
+            return anonlock_open("lock", &lock) || anonlock_lock(lock) || !other();
+        }"#;
+    std::fs::write(scene.path("other.rs"), other).unwrap();
+    std::fs::write(scene.path("main.c"), program).unwrap();
+    // With LTO it has its own copy of Rust's runtime, as a library from another compiler has.
+    succeed(scene.program("rustc").args(["--crate-type=staticlib", "-Clto", "other.rs"]));
+    let exported = succeed(&mut c.shell(
+        r#"ours=.local/lib/libanonlock.a
+        for both in "$ours libother.a" "libother.a $ours"; do
+            cc $(pkg-config --cflags anonlock) main.c $both -lpthread -ldl -lm
+            ./a.out || exit
+            rm lock
+        done
+        nm --extern-only --defined-only --portability $ours | grep -v ':$'"#,
+    ));
+    assert!(exported.lines().all(|line| line.starts_with("anonlock_")), "{exported}");
+}
+
+#[test]
 fn unloading_the_library_leaves_no_dangling_handler() {
     let scene = Scene::new();
     let Some(c) = C::install(&scene) else { return };
