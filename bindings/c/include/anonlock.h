@@ -8,8 +8,11 @@
  * Threads. A handle has one hold at a time, and the hold belongs to the handle: any thread may take
  * it, and any may end it. A lock call on a handle that holds or waits gives EDEADLK, in whichever
  * thread. So threads that are to wait for each other each open their own handle.
- * No other call may overlap with anonlock_close(). Do not cancel a thread that is inside a call, or
- * make a call from a signal handler. A signal does not end a wait.
+ * No other call may overlap with anonlock_close(). Make no call from a signal handler. A signal does
+ * not end a wait.
+ *
+ * Cancellation. No call is a cancellation point: pthread_cancel() does not end a wait, and stays
+ * pending until after the call. Make no call while asynchronous cancellation is enabled.
  *
  * Fork. A child can use the handles that it inherits. They hold nothing there: the child neither
  * releases its parent's hold nor keeps it alive. No descriptor of a handle survives exec.

@@ -5,6 +5,7 @@
 
 #![allow(clippy::missing_safety_doc, reason = "the comments are the header's, for C programmers")]
 
+/// cbindgen:ignore
 mod failure;
 mod handle;
 mod phase;
