@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use anonlock::job::{Block, HoldKind};
 use clap::{Arg, ArgMatches, Command, ValueHint};
 
+use crate::acquire::enclosing::Birth;
 use crate::acquire::lock_args::{self, LockArgs, Requester};
 use crate::acquire::signals::Signals;
 use crate::acquire::{Acquired, Wait, nesting, own_output};
@@ -61,29 +62,46 @@ pub fn main(matches: &ArgMatches) -> Exit {
         let by_number = PathBuf::from(format!("/proc/self/fd/{descriptor}"));
         own_output::refuse([&*by_number]).err().unwrap_or(error.into())
     })?;
+    let label = format!("anonlock hold {descriptor}").into_bytes();
+    let args = LockArgs::new(matches, Requester::Block, label);
     if matches.get_flag("unlock") {
-        let _signals = Signals::take_over();
-        block.release()?;
+        let signals = Signals::take_over();
+        let wait = Wait::new(&args, &signals, None);
+        while let Err(error) = block.release() {
+            wait.retry_after(error)?;
+        }
         return Ok(0);
     }
     own_output::refuse([&*block.location().path])?;
-    let label = format!("anonlock hold {descriptor}").into_bytes();
-    let args = LockArgs::new(matches, Requester::Block, label);
-    let signals = Signals::take_over();
-    let mut wait = Wait::new(&args, &signals, Some(&block));
+    lock(&block, &args)
+}
+
+fn lock(block: &Block, args: &LockArgs) -> Exit {
+    let (signals, birth) = (Signals::take_over(), Birth::of_this_process());
+    let mut wait = Wait::new(args, &signals, Some(block));
     loop {
         // To convert the descriptor's own hold would take it from under the enclosing block.
-        if let Some(outer) = args.reentrant.then(|| block.held()).flatten() {
-            return print_slot(nesting::hold_under(outer, &args, block.location())?);
+        let held = if args.reentrant { block.held() } else { Ok(None) };
+        if let Ok(Some(outer)) = held {
+            return print_slot(nesting::hold_under(outer, args, block.location())?);
         }
-        if let Some(kind) = block.prepare(args.mode, &args.options)? {
-            return print_slot(kind);
+        match held.and_then(|_| block.prepare(args.mode, &args.options)) {
+            Ok(Some(kind)) => return print_slot(kind),
+            Ok(None) => {}
+            Err(error) => {
+                wait.retry_after(error)?;
+                continue;
+            }
         }
         match wait.acquire(std::slice::from_ref(block.location()))?.and_then(|mut it| it.pop()) {
             Some(Acquired { job: Some(job), kind, .. }) => {
-                job.carry_in_block(&block, kind)?;
-                signals.finish(|| _ = block.release());
-                return print_slot(kind).inspect_err(|_| _ = block.release());
+                match job.carry_in_block(block, kind, birth.0) {
+                    Ok(()) => {
+                        signals.finish(|| _ = block.release());
+                        return print_slot(kind).inspect_err(|_| _ = block.release());
+                    }
+                    Err(error) => wait.retry_after(error)?,
+                }
             }
             Some(Acquired { job: None, kind, .. }) => return print_slot(kind),
             None if wait.block_was_held() => {}

@@ -10,7 +10,7 @@ use std::ops::Range;
 use std::os::fd::RawFd;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use nix::errno::Errno;
 use nix::fcntl::{F_GETFL, OFlag, fcntl};
@@ -26,11 +26,9 @@ use crate::options::Options;
 use crate::sys;
 use crate::sys::process;
 use crate::sys::range_lock::{self, EVERYTHING};
+use crate::wait::GRACE;
 
-/// How long to let another process finish a move.
-const PAUSE: Duration = Duration::from_micros(200);
-
-/// A descriptor that we inherited, of a lock file.
+/// A descriptor that we inherited, of a lock file. An error of the kind `InUse` may pass.
 pub struct Block {
     description: File,
     location: Location,
@@ -79,22 +77,22 @@ impl Block {
 
     /// One of our descriptors that has a block's hold on that lock, and the hold. To wait for that
     /// lock may be to wait for ourselves.
-    pub fn inherited(location: &Location) -> Option<(RawFd, HoldKind)> {
-        let file = location.path.metadata().ok()?;
-        process::descriptors().into_iter().find_map(|descriptor| {
-            let copy = sys::copy_of(descriptor).ok()?;
-            if !same_file(&copy.metadata().ok()?, &file) {
-                return None;
-            }
+    pub fn inherited(location: &Location) -> Result<Option<(RawFd, HoldKind)>> {
+        let Ok(file) = location.path.metadata() else { return Ok(None) };
+        let start = Instant::now();
+        for descriptor in process::descriptors() {
+            let is_lock = |copy: &File| copy.metadata().is_ok_and(|it| same_file(&it, &file));
+            let Some(copy) = sys::copy_of(descriptor).ok().filter(is_lock) else { continue };
             loop {
                 let locks = DescriptorLocks::of(&copy);
-                let kind = locks.ranges.iter().find_map(HoldKind::of)?;
+                let Some(kind) = locks.ranges.iter().find_map(HoldKind::of) else { break };
                 if locks.confirm(&copy) {
-                    return Some((descriptor, kind));
+                    return Ok(Some((descriptor, kind)));
                 }
-                std::thread::sleep(PAUSE);
+                await_move(location, start)?;
             }
-        })
+        }
+        Ok(None)
     }
 
     /// The lock that it is of.
@@ -103,8 +101,12 @@ impl Block {
     }
 
     /// The description's hold, if it has one. This works even if the file has been emptied.
-    pub fn held(&self) -> Option<HoldKind> {
-        self.stable_locks().ok()?.ranges.iter().find_map(HoldKind::of)
+    pub fn held(&self) -> Result<Option<HoldKind>> {
+        match self.stable_locks() {
+            Err(error) if error.kind() == ErrorKind::InUse => Err(error),
+            // Other errors mean that it carries something else, such as a job's lock.
+            locks => Ok(locks.ok().and_then(|it| it.ranges.iter().find_map(HoldKind::of))),
+        }
     }
 
     /// Returns the description's hold if `mode` asks for that again. Otherwise it gives up whatever
@@ -168,13 +170,16 @@ impl Block {
     /// and lets go of it last, so there is no gap, and a move that was killed shows.
     pub(crate) fn receive(&self, mut member: Member, held: HoldKind) -> Result<()> {
         let byte = MemberByte(liveness::bytes(member.table().epoch, member.id(), 1).start);
+        let (start, failed) = (Instant::now(), self.location.cannot("lock the descriptor"));
+        if let Some(own) = member.liveness().descriptions().next() {
+            while !range_lock::take(own, byte.moving()).map_err(&failed)? {
+                await_move(&self.location, start)?;
+            }
+        }
         let private = member.carry_after_job(false);
         let take = |range: Range<i64>| range_lock::take(&self.description, range);
         let steps = || {
             let own = private.first().ok_or(Errno::EBADF)?;
-            while !range_lock::take(own, byte.moving())? {
-                std::thread::sleep(PAUSE);
-            }
             if !(take(byte.next())? && take(byte.tag(held))?) {
                 return Err(Errno::EAGAIN.into());
             }
@@ -194,12 +199,13 @@ impl Block {
             }
         }
         range_lock::release(&self.description, byte.next());
-        moved.map(drop).map_err(self.location.cannot("lock the descriptor"))
+        moved.map(drop).map_err(failed)
     }
 
     /// The description's locks, once no other `hold` is half-way through [`Block::receive`]. What a
     /// killed one left there is cleared.
     fn stable_locks(&self) -> Result<DescriptorLocks> {
+        let start = Instant::now();
         loop {
             let found = DescriptorLocks::of(&self.description);
             let locks = &found.ranges;
@@ -210,7 +216,7 @@ impl Block {
                 if found.confirm(&self.description) {
                     return Ok(found);
                 }
-                std::thread::sleep(PAUSE);
+                await_move(&self.location, start)?;
                 continue;
             }
             let file = OpenRequest::default().open_file(&self.location)?;
@@ -221,7 +227,7 @@ impl Block {
             }
             if !at_rest || DescriptorLocks::of(&self.description) != found {
                 drop(file);
-                std::thread::sleep(PAUSE);
+                await_move(&self.location, start)?;
             } else if half_moved.is_some() || tags > 0 {
                 self.end(locks);
             } else {
@@ -250,4 +256,15 @@ impl Block {
     fn share_flock(&self) -> io::Result<()> {
         range_lock::flock(&self.description, libc::LOCK_SH | libc::LOCK_NB)
     }
+}
+
+/// Sleeps a little, for another process to finish a move. That takes microseconds unless the process
+/// is stopped, so a second after `start` this fails, and the caller can heed its signals and deadline.
+fn await_move(location: &Location, start: Instant) -> Result<()> {
+    if start.elapsed() >= GRACE {
+        let message = "another `anonlock hold` is half-way through locking a descriptor, and may be stopped; continue or kill it";
+        return Err(location.error(ErrorKind::InUse, message));
+    }
+    std::thread::sleep((start.elapsed() / 4).max(Duration::from_micros(200)));
+    Ok(())
 }

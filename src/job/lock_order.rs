@@ -1,7 +1,8 @@
 //! The order in which every job takes several locks, so that no two wait for each other.
 
+use std::collections::HashSet;
 use std::ffi::OsString;
-use std::fs::File;
+use std::fs::{File, Metadata};
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
@@ -19,35 +20,51 @@ enum Rank {
     Name(Option<Inode>, OsString),
 }
 
+/// A lock with its place in the order. Keep it until the lock is taken.
+pub struct Ranked<'a> {
+    /// The lock's first mention.
+    pub location: &'a Location,
+    /// The file, or its directory if there is no file yet. Either keeps the inode numbers in the rank
+    /// as they are: overlayfs numbers a directory anew once nothing in it is open.
+    _open: Option<File>,
+}
+
 /// Sorts the locks, and drops the second mention of any. It creates no file.
-pub fn in_lock_order(locations: Vec<Location>) -> Vec<Location> {
-    if locations.len() < 2 {
-        return locations;
+pub fn lock_order(locations: &[Location]) -> Vec<Ranked<'_>> {
+    if let [location] = locations {
+        return vec![Ranked { location, _open: None }];
     }
-    // The files stay open until the end, so that no inode number is reused meanwhile.
-    let files: Vec<Option<File>> = locations.iter().map(|it| open_path(&it.path).ok()).collect();
-    let mut ranked: Vec<(Rank, Option<Inode>, Location)> = Vec::new();
-    for (location, file) in locations.into_iter().zip(&files) {
-        let metadata = file.as_ref().and_then(|file| file.metadata().ok());
-        let inode = metadata.as_ref().map(|it| (it.dev(), it.ino()));
-        let rank = match metadata {
-            Some(file) if file.nlink() > 1 => Rank::Inode((file.dev(), file.ino())),
-            _ => rank_by_name(&location.path),
+    let mut files: HashSet<Inode> = HashSet::new();
+    let mut all: Vec<(Rank, Ranked)> = Vec::new();
+    for location in locations {
+        // Not `canonicalize`: the file, or a link's target, may not exist yet.
+        let path = link_chain(&location.path).pop().unwrap_or_default();
+        let open = open_path(&location.path).ok().or_else(|| open_path(path.parent()?).ok());
+        let rank = match location.path.metadata() {
+            Ok(file) if !files.insert(inode(&file)) => continue,
+            Ok(file) if file.nlink() > 1 => Rank::Inode(inode(&file)),
+            _ => rank_by_name(&path),
         };
-        if !ranked.iter().any(|seen| seen.0 == rank || inode.is_some() && seen.1 == inode) {
-            ranked.push((rank, inode, location));
-        }
+        all.push((rank, Ranked { location, _open: open }));
     }
-    ranked.sort_by(|a, b| a.0.cmp(&b.0));
-    ranked.into_iter().map(|(_, _, location)| location).collect()
+    all.sort_by(|a, b| a.0.cmp(&b.0));
+    all.dedup_by(|a, b| a.0 == b.0);
+    all.into_iter().map(|(_, ranked)| ranked).collect()
+}
+
+/// The same, with nothing kept open.
+pub fn in_lock_order(locations: Vec<Location>) -> Vec<Location> {
+    lock_order(&locations).iter().map(|ranked| ranked.location.clone()).collect()
 }
 
 fn rank_by_name(path: &Path) -> Rank {
-    // Not `canonicalize`: the file, or a link's target, may not exist yet.
-    let path = link_chain(path).pop().unwrap_or_default();
     match (path.parent().and_then(|parent| parent.metadata().ok()), path.file_name()) {
-        (Some(parent), Some(name)) => Rank::Name(Some((parent.dev(), parent.ino())), name.into()),
+        (Some(parent), Some(name)) => Rank::Name(Some(inode(&parent)), name.into()),
         // It cannot be opened either, and that will be reported.
         _ => Rank::Name(None, path.into()),
     }
+}
+
+fn inode(file: &Metadata) -> Inode {
+    (file.dev(), file.ino())
 }

@@ -3,12 +3,14 @@
 //! These are mechanisms. How long to wait, what to refuse and what to say is decided by the command,
 //! in `bin/anonlock`. This module is not part of the API, and may change in any release.
 
+mod alarm;
 mod block;
 mod descriptor_locks;
 mod inherited_hold;
 mod interrupt;
 mod lock_order;
 mod pidfd;
+mod process_limit;
 mod receipt;
 mod tag;
 mod watch;
@@ -16,6 +18,7 @@ mod watch;
 use std::fs::File;
 use std::io::ErrorKind::{Interrupted, WouldBlock};
 use std::ops::ControlFlow::{self, Break};
+use std::ops::Range;
 use std::os::fd::{AsFd, BorrowedFd, RawFd};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -26,7 +29,7 @@ use self::watch::Watches;
 use crate::attach::attach;
 use crate::error::Result;
 use crate::file::liveness::{self, Health};
-use crate::file::{LockFile, OpenRequest};
+use crate::file::{LockFile, OpenRequest, same_file};
 use crate::format::layout::{PID, SINCE, TOKEN};
 use crate::format::{Id, record, timestamp};
 use crate::inspect::{self, MemberInfo, State};
@@ -36,10 +39,11 @@ use crate::queue::Order;
 use crate::sys::{self, range_lock};
 use crate::wait::Acquirer;
 
+pub use self::alarm::Alarm;
 pub use self::block::Block;
 pub use self::inherited_hold::InheritedHold;
 pub use self::interrupt::interrupt_sleep;
-pub use self::lock_order::in_lock_order;
+pub use self::lock_order::{Ranked, in_lock_order, lock_order};
 pub use self::pidfd::{await_exit, send_signal};
 pub use self::receipt::Receipt;
 pub use self::tag::HoldKind;
@@ -49,12 +53,11 @@ pub use crate::format::layout::MAX_MEMBERS;
 pub use crate::format::record::escape;
 pub use crate::format::{Ending, Mode};
 pub use crate::member::{Grant, Outcome};
-pub use crate::sys::Alarm;
-pub use crate::sys::process::{Process, descriptors};
+pub use crate::sys::process::{Process, descriptors, locked_by};
 pub use crate::wait::{Deadline, GRACE, Sleep};
 
-/// Scripts use the low descriptors as they please: `exec 3>log` would close ours.
-const FIRST_INHERITED: RawFd = 32;
+/// What is left of a carried hold's token, beside the bits that say that it is carried.
+const NOTE_BITS: u32 = 48;
 
 /// A member that takes strict turns. Dropping it unlocks its descriptors for all who share them.
 pub struct Job {
@@ -66,16 +69,17 @@ pub struct Job {
 }
 
 impl Job {
-    /// `timeout` is how long to wait for a process that is setting the file up.
+    /// Its descriptors are numbered from `floor`. `timeout` is how long to wait for a process that is
+    /// setting the file up.
     pub fn attach(
         location: &Location,
         options: &Options,
         label: &[u8],
+        floor: RawFd,
         timeout: Duration,
     ) -> Result<Self> {
         let label = Some(label.to_vec());
-        let request =
-            OpenRequest { label, consecutive: true, floor: FIRST_INHERITED, ..options.request() };
+        let request = OpenRequest { label, consecutive: true, floor, ..options.request() };
         let (file, member) = attach(&|| request.open_file(location), &request, timeout)?;
         Ok(Self { member, file, acquirer: Acquirer::new(Order::Fifo), watches: None })
     }
@@ -148,6 +152,16 @@ impl Job {
         }
     }
 
+    /// Whether the lock's path still leads to our file. Ask once we have the shared `flock`: many who
+    /// use `flock -x` delete the file before they unlock, and the next of them locks a new one.
+    ///
+    /// A block cannot open its file again, so [`Job::carry_in_block`] fails instead.
+    pub fn has_its_name(&self) -> bool {
+        let location = &self.file.location;
+        location.descriptor.is_some()
+            || location.path.metadata().is_ok_and(|named| same_file(&named, &self.file.metadata))
+    }
+
     /// The description that has our proof of life.
     fn flock_carrier(&self) -> Option<&File> {
         self.member.liveness().descriptions().next()
@@ -174,7 +188,10 @@ impl Job {
     /// Notes the time of the hold that we were just granted, and makes its receipt. The hold is
     /// `carried` if our process will not stay to end it.
     pub fn record_hold(&self, kind: HoldKind, carried: bool) -> Result<Receipt> {
-        let (table, id, token) = (self.member.table(), self.member.id(), self.stamp(carried)?);
+        let random = sys::random_word().map_err(self.file.location.cannot("get random bytes"))?;
+        let (table, id, token) =
+            (self.member.table(), self.member.id(), record::token(random, carried));
+        self.stamp(token);
         Ok(Receipt {
             path_hash: receipt::path_hash(&self.file.names[0]),
             member: id.index() as u16,
@@ -184,34 +201,46 @@ impl Job {
         })
     }
 
-    /// Writes the time and a new token into our record, and returns the token.
-    fn stamp(&self, carried: bool) -> Result<u64> {
+    /// Writes the time and the hold's token into our record.
+    fn stamp(&self, token: u64) {
         let (table, id) = (self.member.table(), self.member.id());
-        let random = sys::random_word().map_err(self.file.location.cannot("get random bytes"))?;
-        let token = record::token(random, carried);
         if table.intact() {
             table.record(id)[SINCE].store(timestamp(), Relaxed);
             table.record(id)[TOKEN].store(token, Relaxed);
         }
-        Ok(token)
     }
 
     /// The receipt's hold, if it is on this lock and still lasts.
     pub fn outer_hold(&self, receipt: &Receipt) -> Option<HoldKind> {
-        let member = &self.member;
-        let id = Id::from_index(usize::from(receipt.member));
-        let kind = if member.hold_word().holder() == Some(id) {
-            HoldKind::Exclusive
-        } else {
-            let (_, slot) = sharers::list(member.table()).find(|&(sharer, _)| sharer == id)?;
-            HoldKind::granted(Mode::Shared, slot)
-        };
+        let (table, id) = (self.member.table(), Id::from_index(usize::from(receipt.member)));
+        let has_token = || table.record(id)[TOKEN].load(Relaxed) == receipt.token;
         // A hold that has no receipt has a token of 0.
-        let lasts = receipt.token != 0
-            && id.index() < member.table().used()
-            && member.liveness().probe(id) == Health::Alive
-            && member.table().record(id)[TOKEN].load(Relaxed) == receipt.token;
-        lasts.then_some(kind)
+        if receipt.token == 0 || id.index() >= table.used() || !has_token() {
+            return None;
+        }
+        let (_, kind) = self.holds().find(|&(holder, _)| holder == id)?;
+        // Look again: the live member may be a newcomer that took over the record.
+        (self.member.liveness().probe(id) == Health::Alive && has_token()).then_some(kind)
+    }
+
+    /// The holds that descriptors carry, or did. Each is its member's proof of life, and for a block
+    /// the note that [`Job::carry_in_block`] was given.
+    pub fn carried_holds(&self) -> Vec<(Range<i64>, u64)> {
+        let table = self.member.table();
+        let carried = self
+            .holds()
+            .filter(|&(id, _)| id.index() < table.used() && record::is_carried(table.record(id)));
+        let note = |id: Id| table.record(id)[TOKEN].load(Relaxed) % (1 << NOTE_BITS);
+        carried.map(|(id, _)| (liveness::bytes(table.epoch, id, 1), note(id))).collect()
+    }
+
+    /// Each hold that the file shows. Its member may be dead.
+    fn holds(&self) -> impl Iterator<Item = (Id, HoldKind)> {
+        let exclusive = self.member.hold_word().holder().map(|id| (id, HoldKind::Exclusive));
+        let shared = sharers::list(self.member.table());
+        exclusive
+            .into_iter()
+            .chain(shared.map(|(id, slot)| (id, HoldKind::granted(Mode::Shared, slot))))
     }
 
     /// Whether the present holders were told that the last exclusive one never finished.
@@ -247,10 +276,11 @@ impl Job {
         InheritedHold::new(self.member, self.file, finished)
     }
 
-    /// Leaves the hold that we were just granted with the descriptor of our parent, a shell.
-    pub fn carry_in_block(self, block: &Block, kind: HoldKind) -> Result<()> {
+    /// Leaves the hold that we were just granted with the descriptor of our parent, a shell. A block
+    /// has no receipt, so its token keeps the low 48 bits of `note` instead.
+    pub fn carry_in_block(self, block: &Block, kind: HoldKind, note: u64) -> Result<()> {
         block.check_not_deleted()?;
-        self.stamp(true)?;
+        self.stamp(record::token(note << (u64::BITS - NOTE_BITS), true));
         if self.member.table().intact() {
             let shell = std::os::unix::process::parent_id();
             self.member.table().record(self.member.id())[PID].store(shell.into(), Relaxed);

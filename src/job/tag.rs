@@ -62,7 +62,7 @@ impl HoldKind {
     }
 
     /// The hold that a lock stands for, if it is a tag.
-    pub(crate) fn of(lock: &Range<i64>) -> Option<Self> {
+    pub fn of(lock: &Range<i64>) -> Option<Self> {
         match zone(lock.start) {
             _ if lock.end - lock.start != 1 => None,
             SHARED => Some(Self::Shared),

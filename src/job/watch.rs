@@ -9,12 +9,13 @@ use std::time::Instant;
 use nix::sys::signal::{SIGURG, kill};
 use nix::unistd::getpid;
 
+use super::process_limit::process_limit;
 use crate::file::LockFile;
 use crate::file::liveness::{self, Health};
 use crate::format::Id;
 use crate::member::Member;
 use crate::queue::Waiter;
-use crate::sys::{self, PrivateFile, thread};
+use crate::sys::{PrivateFile, thread};
 use crate::wait::Sleep;
 
 /// In a longer queue, those further back do without.
@@ -35,7 +36,7 @@ impl Watches {
     pub fn new(file: Arc<LockFile>) -> Self {
         // Threads count against the user's limit on processes. So we take none under a low limit,
         // and a small share of a high one.
-        let budget = || MOST_WATCHERS.min((sys::process_limit().saturating_sub(512) / 32) as usize);
+        let budget = || MOST_WATCHERS.min((process_limit().saturating_sub(512) / 32) as usize);
         Self { file, budget: LazyCell::new(budget), started: Vec::new(), head_since: None }
     }
 

@@ -1,6 +1,5 @@
 //! System calls, and nearly all of the library's `unsafe`.
 
-mod alarm;
 mod checked_file;
 mod close_on_fork;
 mod descriptor;
@@ -11,7 +10,6 @@ mod mapping;
 mod per_process;
 mod private_file;
 pub mod process;
-mod process_limit;
 mod random;
 pub mod range_lock;
 mod sigbus;
@@ -19,7 +17,6 @@ mod space;
 pub mod spare;
 pub mod thread;
 
-pub use alarm::Alarm;
 pub use checked_file::CheckedFile;
 pub use descriptor::{above_stdio, copy_of, open_path};
 pub use fork::ProcessStamp;
@@ -27,7 +24,6 @@ pub use lock_thread::LockThread;
 pub use mapping::{Mapping, Word};
 pub use per_process::{LeakedInChild, PerProcess, Replaceable};
 pub use private_file::PrivateFile;
-pub use process_limit::process_limit;
 pub use random::{fill_random, random_word};
 pub use space::allocate;
 /// Loom has its own.

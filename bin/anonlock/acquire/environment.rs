@@ -1,19 +1,49 @@
 //! What a command is told of its holds, and how a nested job learns of the holds around it.
 
-use anonlock::job::Receipt;
+use std::collections::HashSet;
+use std::sync::LazyLock;
+
+use anonlock::job::{Location, Receipt};
 
 /// The receipt of each enclosing hold, with commas between.
 const HOLDS: &str = "ANONLOCK_HOLDS";
 
-pub fn receipts() -> Vec<Receipt> {
-    std::env::var(HOLDS).unwrap_or_default().split(',').filter_map(Receipt::parse).collect()
+/// The receipts that this process was started with.
+pub fn receipts() -> &'static [Receipt] {
+    static RECEIPTS: LazyLock<Vec<Receipt>> = LazyLock::new(|| {
+        std::env::var(HOLDS).unwrap_or_default().split(',').filter_map(Receipt::parse).collect()
+    });
+    &RECEIPTS
+}
+
+/// How many of our receipts are of other locks than these.
+pub fn receipts_of_others(locations: &[Location]) -> usize {
+    if receipts().is_empty() {
+        return 0;
+    }
+    receipts_but(locations.iter().map(Receipt::path_hash_of).collect()).count()
 }
 
 pub fn export_receipt(receipt: Receipt) {
+    static OWN: std::sync::Mutex<Vec<Receipt>> = std::sync::Mutex::new(Vec::new());
+    let mut own = OWN.lock().expect("one thread");
+    own.push(receipt);
+    export_receipts(&own);
+}
+
+/// Call it once, with all of the job's own receipts.
+pub fn export_receipts(own: &[Receipt]) {
     // An earlier hold at the same path has ended. Without it, a job that starts its own successor
     // does not grow the list for ever.
-    let holds = receipts().into_iter().filter(|it| !it.has_same_path(&receipt)).chain([receipt]);
-    set(HOLDS, Some(&Vec::from_iter(holds.map(|hold| hold.to_string())).join(",")));
+    let holds =
+        receipts_but(own.iter().map(Receipt::path_hash).collect()).chain(own.iter().copied());
+    if !own.is_empty() {
+        set(HOLDS, Some(&Vec::from_iter(holds.map(|hold| hold.to_string())).join(",")));
+    }
+}
+
+fn receipts_but(path_hashes: HashSet<u64>) -> impl Iterator<Item = Receipt> {
+    receipts().iter().copied().filter(move |receipt| !path_hashes.contains(&receipt.path_hash()))
 }
 
 pub fn export_grant(owner_died: bool, slot: Option<u16>) {

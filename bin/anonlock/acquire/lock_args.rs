@@ -8,7 +8,7 @@ use anonlock::job::{Location, MAX_MEMBERS, Mode};
 use clap::{Arg, ArgMatches, value_parser};
 
 use crate::arguments::{self, flag, option};
-use crate::failure::{quoted, say, shown};
+use crate::failure::{Failure, USAGE, quoted, say, shown};
 use crate::time;
 
 /// `slots` is the help of `-j`.
@@ -87,6 +87,15 @@ impl LockArgs {
             verbose: matches.get_flag("verbose"),
             quiet: matches.get_flag("quiet"),
         }
+    }
+
+    /// Refuses options that do not go with so many different locks.
+    pub fn check_lock_count(&self, locks: usize) -> Result<(), Failure> {
+        if locks > 1 && matches!(self.mode, Mode::Slot(_)) {
+            let message = "-j cannot be used with several locks, since a job has one $ANONLOCK_SLOT; nest one job in another";
+            return Err(Failure::new(USAGE, message));
+        }
+        Ok(())
     }
 
     /// Says so if the file, which exists by now, has other permissions than `--mode` asked for.

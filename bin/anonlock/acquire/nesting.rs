@@ -1,9 +1,9 @@
 //! A job or a block inside another on the same lock, where to wait would be to wait for ourselves.
 
 use anonlock::Error;
-use anonlock::job::{Block, HoldKind, Job, Location, Mode, Receipt};
+use anonlock::job::{HoldKind, Job, Location, Mode};
 
-use super::environment;
+use super::enclosing::{self, Enclosing};
 use super::lock_args::{LockArgs, Requester};
 use crate::failure::{Failure, shown};
 
@@ -16,25 +16,18 @@ pub fn covering_hold(
     location: &Location,
     attached: Result<&Job, &Error>,
 ) -> Result<Option<HoldKind>, Failure> {
-    let receipts = environment::receipts();
-    // Without `--reentrant` a block's hold is waited for, since the script may yet unlock it.
-    let of_block = args.reentrant.then(|| Block::inherited(location)).flatten();
-    let of_job = |receipt: &Receipt| match attached {
-        Ok(job) => job.outer_hold(receipt),
-        Err(_) => args.reentrant.then(|| receipt.proven_hold(location))?,
-    };
-    let Some(outer) = of_block.map(|(_, kind)| kind).or_else(|| receipts.iter().find_map(of_job))
-    else {
-        return match attached {
-            Err(error) if Receipt::any_may_last(&receipts, location) => {
-                let message =
-                    format!("{error}. This job runs inside one of them, so it does not wait");
-                Err(Failure::new(args.conflict_status, message))
+    match (enclosing::find(location, attached.ok(), args.reentrant)?, attached) {
+        (Enclosing::Hold(outer), _) => hold_under(outer, args, location).map(Some),
+        (Enclosing::Unknown, Err(error)) => {
+            let mut message =
+                format!("{error}. This job runs inside one of them, so it does not wait");
+            if args.requester == Requester::Block {
+                message += "; open the file with >>, which does not empty it";
             }
-            _ => Ok(None),
-        };
-    };
-    hold_under(outer, args, location).map(Some)
+            Err(Failure::new(args.conflict_status, message))
+        }
+        _ => Ok(None),
+    }
 }
 
 /// What we get of that enclosing hold. Fails without `--reentrant`, or if we ask for a stronger one.

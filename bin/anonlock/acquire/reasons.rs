@@ -11,7 +11,7 @@ use crate::{processes, time};
 /// We could not win the lock.
 pub fn busy(location: &Location, holders: &[MemberInfo]) -> String {
     let mut parts: Vec<String> = held_by(holders);
-    if let Some((descriptor, _)) = Block::inherited(location) {
+    if let Ok(Some((descriptor, _))) = Block::inherited(location) {
         parts.push(format!("this process has inherited that hold, on descriptor {descriptor}"));
     }
     parts.extend(obstacles(location).iter().map(describe));

@@ -2,6 +2,7 @@
 //! turn, and the end of any `flock -x`. Each has a step, a sleep and a reason.
 
 use std::ops::ControlFlow::{self, Break, Continue};
+use std::os::fd::RawFd;
 use std::time::Duration;
 
 use anonlock::job::{Deadline, GRACE, Grant, HoldKind, Job, Location, Outcome, Sleep};
@@ -39,15 +40,21 @@ pub struct Request<'a> {
     args: &'a LockArgs,
     location: &'a Location,
     deadline: Deadline,
+    first_descriptor: RawFd,
     /// How long the next attach may wait for a process that is setting the file up.
     grace: Duration,
     has_attached: bool,
 }
 
 impl<'a> Request<'a> {
-    pub fn new(args: &'a LockArgs, location: &'a Location, deadline: Deadline) -> Self {
+    pub fn new(
+        args: &'a LockArgs,
+        location: &'a Location,
+        deadline: Deadline,
+        first_descriptor: RawFd,
+    ) -> Self {
         let grace = if args.timeout.is_zero() { GRACE } else { GRACE.min(args.timeout) };
-        Self { args, location, deadline, grace, has_attached: false }
+        Self { args, location, deadline, first_descriptor, grace, has_attached: false }
     }
 
     /// Goes as far as it can from `stage`, or from the start.
@@ -63,6 +70,8 @@ impl<'a> Request<'a> {
                 Some(Stage::Flock(job, grant)) if !job.share_flock(Duration::ZERO)? => {
                     return Ok(Continue(Stage::Flock(job, grant)));
                 }
+                // Start again, on the file that has the name now.
+                Some(Stage::Flock(job, _)) if !job.has_its_name() => continue,
                 Some(Stage::Flock(job, Grant { owner_died, slot })) => {
                     let kind = HoldKind::granted(self.args.mode, slot);
                     return Ok(Break(Acquired { job: Some(job), kind, owner_died }));
@@ -80,7 +89,7 @@ impl<'a> Request<'a> {
 
     /// Breaks if an enclosing hold covers the request.
     fn attach(&mut self) -> Result<ControlFlow<Acquired, anonlock::Result<Job>>, Failure> {
-        let attached = attach(self.args, self.location, self.grace)?;
+        let attached = attach(self.args, self.location, self.first_descriptor, self.grace)?;
         // A job that waits tries again after each sleep. With `-n` the grace is the only retry, so
         // each attach gets it.
         if !self.args.timeout.is_zero() {
@@ -99,13 +108,22 @@ impl<'a> Request<'a> {
     }
 }
 
+/// Whether an enclosing hold covers that lock at this moment. It fails if the lock cannot be used, or
+/// if to wait for it would deadlock.
+pub fn is_covered(args: &LockArgs, location: &Location) -> Result<bool, Failure> {
+    // Any number above 0 will do, since no command inherits these descriptors.
+    let job = attach(args, location, 1, Duration::ZERO)?;
+    Ok(nesting::covering_hold(args, location, job.as_ref())?.is_some())
+}
+
 /// The inner error is one that may pass: the file is being set up, or was lost while in use.
-pub fn attach(
+fn attach(
     args: &LockArgs,
     location: &Location,
+    first_descriptor: RawFd,
     timeout: Duration,
 ) -> Result<anonlock::Result<Job>, Failure> {
-    match Job::attach(location, &args.options, &args.label, timeout) {
+    match Job::attach(location, &args.options, &args.label, first_descriptor, timeout) {
         Err(error) if error.kind() != ErrorKind::InUse => Err(error.into()),
         attached => Ok(attached),
     }

@@ -6,10 +6,11 @@ use std::ops::ControlFlow::{Break, Continue};
 use std::ops::RangeInclusive;
 use std::time::{Duration, Instant};
 
-use anonlock::job::{Block, Deadline, Location};
+use anonlock::job::{Block, Deadline, Location, lock_order};
+use anonlock::{Error, ErrorKind};
 
+use super::limits::Room;
 use super::lock_args::LockArgs;
-use super::nesting;
 use super::signals::{self, Signals};
 use super::stage::{self, Acquired, Request, Stage};
 use crate::failure::{Failure, say, shown};
@@ -59,7 +60,7 @@ impl<'a> Wait<'a> {
         }
     }
 
-    /// Takes the locks in the order given: all of them, or none. If a signal has come by then, this
+    /// Takes the locks, in the order that all jobs agree on: all of them, or none. If a signal has come by then, this
     /// leaves them and dies of it.
     pub fn acquire(&mut self, locations: &[Location]) -> Result<Option<Vec<Acquired>>, Failure> {
         self.block_was_held = false;
@@ -84,31 +85,51 @@ impl<'a> Wait<'a> {
         self.block_was_held
     }
 
-    fn obtain_all(&mut self, locations: &[Location]) -> Result<Option<Vec<Acquired>>, Failure> {
-        // Refuse before waiting. If an outer job has a later lock, the first one's holder may be
-        // waiting for it.
-        for location in &locations[1..] {
-            let job = stage::attach(self.args, location, Duration::ZERO)?;
-            nesting::covering_hold(self.args, location, job.as_ref())?;
+    /// After an error of our block: returns if it may pass and there is time to try again.
+    pub fn retry_after(&self, error: Error) -> Result<(), Failure> {
+        if error.kind() != ErrorKind::InUse {
+            return Err(error.into());
         }
-        let mut all: Vec<Acquired> = Vec::new();
-        for location in locations {
-            let Some(acquired) = self.obtain(location)? else { return Ok(None) };
-            if self.args.verbose && acquired.job.is_some() {
-                let waited = time::format(self.start.elapsed());
-                say(format!("got {} after {waited}", shown(&location.path)));
-                if acquired.owner_died {
-                    say("the last exclusive holder never finished");
+        if let Some(signal) = self.signals.pending() {
+            signals::die_of(signal);
+        }
+        if self.deadline.overdue().is_some() {
+            return Err(Failure::new(self.args.conflict_status, error));
+        }
+        std::thread::sleep(self.poll().min(self.deadline.remaining()));
+        Ok(())
+    }
+
+    fn obtain_all(&mut self, locations: &[Location]) -> Result<Option<Vec<Acquired>>, Failure> {
+        let room = Room::make(locations)?;
+        'again: loop {
+            let order = lock_order(locations);
+            self.args.check_lock_count(order.len())?;
+            // Refuse before waiting. If an outer job has a later lock, the first one's holder may be
+            // waiting for it.
+            for later in &order[1..] {
+                stage::is_covered(self.args, later.location)?;
+            }
+            let mut all: Vec<(&Location, Acquired)> = Vec::new();
+            for next in order {
+                let Some(acquired) = self.obtain(next.location, &room)? else { return Ok(None) };
+                self.report(next.location, &acquired);
+                all.push((next.location, acquired));
+            }
+            // An enclosing hold may have ended while we waited for a later lock. To take its lock now
+            // would break the order, so we release the others first.
+            for (location, earlier) in &all[..all.len() - 1] {
+                if earlier.job.is_none() && !stage::is_covered(self.args, location)? {
+                    continue 'again;
                 }
             }
-            all.push(acquired);
+            return Ok(Some(all.into_iter().map(|(_, acquired)| acquired).collect()));
         }
-        Ok(Some(all))
     }
 
     /// The whole wait for one lock: step, see whether to give up, say why we wait, sleep.
-    fn obtain(&mut self, location: &Location) -> Result<Option<Acquired>, Failure> {
-        let mut request = Request::new(self.args, location, self.deadline);
+    fn obtain(&mut self, location: &Location, room: &Room) -> Result<Option<Acquired>, Failure> {
+        let mut request = Request::new(self.args, location, self.deadline, room.first_descriptor);
         // When to say why we wait, counted from the start. `None` once that is said.
         let mut announce_at = Some(if self.args.verbose { Duration::ZERO } else { ANNOUNCE_AFTER });
         let mut last_stage = None;
@@ -128,7 +149,7 @@ impl<'a> Wait<'a> {
                 say(format!("waiting for {}", stage.reason(location)));
             }
             let limit = self.sleep_limit(&stage, waited, announce_at);
-            stage.sleep(limit, (waited / 8).clamp(*POLLS.start(), *POLLS.end()))?;
+            stage.sleep(limit, self.poll())?;
             last_stage = Some(stage);
         }
     }
@@ -141,7 +162,8 @@ impl<'a> Wait<'a> {
             Stage::File(_) | Stage::Flock(..) => self.deadline.overdue().is_some(),
         };
         if time_is_up || self.start.elapsed() >= *BLOCK_CHECKS.start() {
-            self.block_was_held = self.block.is_some_and(|block| block.held().is_some());
+            self.block_was_held =
+                self.block.is_some_and(|block| matches!(block.held(), Ok(Some(_))));
         }
         time_is_up || self.block_was_held || signals::caught().is_some()
     }
@@ -165,6 +187,20 @@ impl<'a> Wait<'a> {
         let announcement = announce_at.map(|at| at - waited);
         let check = self.block.map(|_| waited.clamp(*BLOCK_CHECKS.start(), *BLOCK_CHECKS.end()));
         [deadline, announcement, check].into_iter().flatten().min().unwrap_or(Duration::MAX)
+    }
+
+    fn poll(&self) -> Duration {
+        (self.start.elapsed() / 8).clamp(*POLLS.start(), *POLLS.end())
+    }
+
+    fn report(&self, location: &Location, acquired: &Acquired) {
+        if self.args.verbose && acquired.job.is_some() {
+            let waited = time::format(self.start.elapsed());
+            say(format!("got {} after {waited}", shown(&location.path)));
+            if acquired.owner_died {
+                say("the last exclusive holder never finished");
+            }
+        }
     }
 
     fn listen(&mut self) {

@@ -1,6 +1,7 @@
 //! `anonlock run` and `flock -x` on one path exclude each other.
 
-use crate::common::{HOLD, Process, Scene, text};
+use crate::common::shell::Shell;
+use crate::common::{HOLD, Process, Scene, eventually, text};
 use anonlock::State;
 
 fn flock_holder(scene: &Scene, kind: &str) -> Process {
@@ -48,7 +49,7 @@ fn a_wait_for_flock_takes_no_thread() {
     let scene = Scene::new();
     let mut holder = flock_holder(&scene, "-x");
     let mut job = scene.start(&[]);
-    crate::common::eventually("it waits in the call", || {
+    eventually("it waits in the call", || {
         let locks = std::fs::read_to_string("/proc/locks").unwrap();
         locks
             .lines()
@@ -99,5 +100,33 @@ fn a_command_keeps_the_flock_after_its_wrapper_is_killed() {
     let input = job.kill_wrapper();
     assert!(!flock_gets_it(&scene));
     drop(input);
-    crate::common::eventually("flock gets the lock", || flock_gets_it(&scene));
+    eventually("flock gets the lock", || flock_gets_it(&scene));
+}
+
+#[test]
+fn a_job_does_not_run_on_a_file_that_flock_deleted_before_it_unlocked() {
+    for replace in [":", ": > lock"] {
+        let scene = Scene::new();
+        let mut first = Shell::after(&scene, "sh", "exec 9>>lock; flock -x 9");
+        let mut job = scene.start(&[]);
+        scene.await_state(job.pid(), State::Holding);
+        first.ok(&format!("rm lock; {replace}; exec 9>&-"));
+        job.entered();
+        assert!(!flock_gets_it(&scene), "{replace}");
+    }
+}
+
+#[test]
+fn a_block_fails_on_a_file_that_flock_deleted_before_it_unlocked() {
+    let scene = Scene::new();
+    let mut first = Shell::after(&scene, "sh", "exec 9>>lock; flock -x 9");
+    let mut block = Shell::start(&scene, "sh");
+    block.send("exec 9>>lock; hold 9");
+    eventually("it waits for the flock", || {
+        let members = anonlock::inspect(&scene.lock).map(|lock| lock.members).unwrap_or_default();
+        members.iter().any(|member| member.state == State::Holding)
+    });
+    first.ok("rm lock; exec 9>&-");
+    let (status, said) = block.answer();
+    assert!(status == 65 && said.contains("open it again"), "{said}");
 }

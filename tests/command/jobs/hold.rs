@@ -562,3 +562,28 @@ fn a_descriptor_knows_its_hold_where_the_kernel_lists_no_locks() {
     other.ok("flock -x 9");
     assert_eq!(shell.ask("hold -n 9").0, 1);
 }
+
+#[test]
+fn a_hold_that_is_stopped_in_the_hand_over_makes_no_other_deaf_or_late() {
+    let scene = Scene::new();
+    let mut shell = Shell::after(&scene, "sh", "exec 9>>lock");
+    if shell.ask("strace -o trace true").0 != 0 {
+        return crate::common::skip("strace cannot be run");
+    }
+    // Its last `flock` is the descriptor's own, half-way through the move.
+    shell.ok(r#"strace -o trace -e flock "$ANONLOCK" hold 9; hold -u 9"#);
+    let trace = || fs::read_to_string(scene.path("trace")).unwrap();
+    let stop = format!("-e inject=flock:signal=STOP:when={}", trace().matches("flock(").count());
+    shell.ok(&format!(r#"strace -o trace {stop} "$ANONLOCK" hold 9 &"#));
+    eventually("it has stopped", || trace().contains("stopped by SIGSTOP"));
+    for options in ["-n", "-u -w 10ms"] {
+        let (status, said) = shell.ask(&format!("hold -E 7 {options} 9"));
+        assert!(status == 7 && said.contains("may be stopped"), "{options}: {said}");
+    }
+    let pid = shell.says("hold 9 & echo $!");
+    eventually("it has blocked its signals", || {
+        let status = fs::read_to_string(format!("/proc/{pid}/status")).unwrap();
+        status.contains("anonlock") && !status.contains("SigBlk:\t0000000000000000")
+    });
+    assert_eq!(shell.ask("kill $!; wait $!").0, 143);
+}

@@ -1,7 +1,8 @@
 //! With `--reentrant`, a block runs under a job's hold, and a job or a block under a block's.
 
 use crate::common::shell::{Shell, each_shell};
-use crate::common::{Scene, text};
+use crate::common::{Scene, eventually, skip, text};
+use anonlock::State;
 
 /// The outer hold, what the inner one asks for, and the slot that it gets, or `None` for a refusal.
 const TABLE: [(&str, &str, Option<&str>); 9] = [
@@ -92,4 +93,62 @@ fn a_reentrant_block_on_the_same_descriptor_keeps_the_hold_that_it_finds() {
         assert_eq!(hold(), before, "{outer}: {line}");
         shell.ok("hold -u 9");
     }
+}
+
+/// Each script opens the lock on descriptor 9, so an inner one does not inherit the outer one's.
+const SELF_LOCKING: &str = r#"exec 9>>lock; "$ANONLOCK" hold --reentrant -w 20 9 || exit; "$@""#;
+
+#[test]
+fn a_script_that_locks_itself_runs_under_the_block_of_one_that_calls_it() {
+    each_shell(|scene, name| {
+        std::fs::write(scene.path("script"), SELF_LOCKING).unwrap();
+        let mut shell = Shell::start(scene, name);
+        let inner = format!(r#"{name} script "$ANONLOCK" run --reentrant -nf lock echo ran"#);
+        let python = "python3 -c 'import subprocess, sys; sys.exit(subprocess.call(sys.argv[1:]))'";
+        for between in ["", &format!("{name} script"), python] {
+            if shell.ask(&format!("{between} true")).0 != 0 {
+                return skip("there is no python3");
+            }
+            assert_eq!(shell.says(&format!("{name} script {between} {inner}")), "ran");
+        }
+        assert!(scene.is_free());
+    });
+}
+
+#[test]
+fn an_ancestors_block_covers_what_the_table_says() {
+    let scene = Scene::new();
+    let mut shell = Shell::after(&scene, "sh", "exec 9>>lock");
+    for (outer, inner, slot) in TABLE {
+        shell.says(&format!("hold {outer} 9"));
+        let job =
+            format!("anonlock run -nf lock --reentrant -E 7 {inner} -c 'echo $ANONLOCK_SLOT'");
+        let block = format!("hold -n --reentrant -E 7 {inner} 9");
+        for line in [format!("( exec 9>&-; {job} )"), format!("( exec 9>>lock; {block} )")] {
+            assert_follows_table(shell.ask(&line), slot, &format!("{outer}: {line}"));
+        }
+        shell.ok("hold -u 9");
+    }
+}
+
+#[test]
+fn what_a_script_started_before_its_block_waits_for_that_block() {
+    each_shell(|scene, name| {
+        let mut shell = Shell::after(scene, name, "mkfifo cue");
+        shell.ok("( read -r go < cue; exec 9>>lock; hold --reentrant 9 && : > ran ) &
+            exec 9>>lock; hold 9; echo > cue");
+        let waits = || scene.snapshot().members.iter().any(|it| it.state == State::Waiting);
+        eventually("it waits or runs", || waits() || scene.path("ran").exists());
+        assert!(!scene.path("ran").exists());
+        shell.ok("hold -u 9; wait");
+        assert!(scene.path("ran").exists());
+    });
+}
+
+#[test]
+fn an_inner_script_that_empties_the_file_is_told_the_remedy_and_does_not_hang() {
+    let scene = Scene::new();
+    let mut shell = Shell::after(&scene, "sh", "exec 9>lock; hold 9");
+    let (status, said) = shell.ask("( exec 9>lock; hold --reentrant -w 20 -E 7 9 )");
+    assert!(status == 7 && said.contains("open the file with >>"), "{said}");
 }

@@ -2,7 +2,7 @@
 
 use super::cut_short::{DAEMON, WORKER, start, stop};
 use crate::common::shell::Shell;
-use crate::common::{HOLD, Process, Scene, eventually, text};
+use crate::common::{HOLD, Process, Scene, eventually, skip, text};
 use anonlock::State;
 use nix::sys::signal::Signal::SIGTERM;
 
@@ -138,4 +138,81 @@ fn a_lock_that_cannot_be_used_is_reported_before_any_wait() {
         scene.anonlock(&["run", "-fnotes", "-fa", "true"]).output().unwrap().status.code(),
         Some(65)
     );
+}
+
+#[test]
+fn a_reentrant_job_takes_a_lock_whose_outer_hold_ended_while_it_waited() {
+    let scene = Scene::new();
+    let mut busy = scene.holder(&[]);
+    let script = format!(
+        r#"mkfifo cue; "$ANONLOCK" run --reentrant -fa -flock -c '{HOLD}' <>cue & read -r go; exit 0"#
+    );
+    let mut outer = Process::spawn(&mut scene.anonlock(&["run", "-fa", "-c", &script]));
+    eventually("the inner job waits", || {
+        scene.snapshot().members.iter().any(|member| member.state == State::Waiting)
+    });
+    assert!(outer.finish().success() && a_is_free(&scene));
+    busy.finish();
+    outer.entered();
+    let free = [a_is_free(&scene), scene.is_free()];
+    std::fs::write(scene.path("cue"), "\n").unwrap();
+    assert_eq!(free, [false; 2]);
+}
+
+#[test]
+fn jobs_agree_on_the_order_where_overlayfs_numbers_directories_anew() {
+    // The layers are on two file systems. A remount drops the inodes that nobody has open.
+    let script = r#"mkdir lower upper merged && mount -t tmpfs none lower && mount -t tmpfs none upper &&
+        mkdir upper/data upper/work lower/1 lower/2 lower/3 &&
+        mount -t overlay none -o xino=off,lowerdir=lower,upperdir=upper/data,workdir=upper/work merged || exit 77
+        mkfifo cue; cd merged; touch 1/lock 2/lock 3/lock
+        set -- $(stat -c '%i %n' 1 2 3 | sort -n | cut -d' ' -f2)
+        exec 9>>$1/lock; "$ANONLOCK" hold 9
+        "$ANONLOCK" run -v -f 1/lock -f 2/lock -f 3/lock true 2>../cue 9>&- &
+        exec 8<../cue; read -r waiting <&8
+        mount -o remount . 2>/dev/null; stat $3 $2 >/dev/null
+        "$ANONLOCK" run -v -f $2/lock -f $3/lock true 2>&1 | cut -d' ' -f3
+        "$ANONLOCK" hold -u 9; tail -n 2 <&8 | cut -d' ' -f3"#;
+    let output =
+        Scene::new().program("unshare").args(["-rm", "sh", "-c", script]).output().unwrap();
+    if !output.status.success() {
+        return skip(&format!("cannot mount overlayfs: {}", text(&output.stderr).trim()));
+    }
+    let stdout = text(&output.stdout);
+    let taken = Vec::from_iter(stdout.lines());
+    assert!(taken.len() == 4 && taken[..2] == taken[2..], "{output:?}");
+}
+
+/// Runs a job with so many locks, under these limits on descriptors.
+fn with_many(scene: &Scene, locks: usize, limits: [u32; 2], script: &str) -> std::process::Output {
+    let [soft, hard] = limits;
+    let line = format!(r#"ulimit -Sn {soft} && ulimit -Hn {hard} || exit 99; exec "$@""#);
+    let mut job = scene.program("sh");
+    job.args(["-c", &line, "sh", crate::common::ANONLOCK, "run"]);
+    job.args((0..locks).map(|lock| format!("-f{lock}"))).args(["-c", script]).output().unwrap()
+}
+
+#[test]
+fn a_thousand_locks_are_held_and_leave_the_command_its_descriptors() {
+    let scene = Scene::new();
+    let script = r#"ulimit -n; find /proc/$$/fd -lname "$PWD*" -printf '%f\n' | sort -n | head -n 1
+        for lock in 0 500 999; do
+            ANONLOCK_HOLDS= "$ANONLOCK" run -nf $lock true || "$ANONLOCK" run -n --reentrant -f $lock echo held
+        done"#;
+    let output = with_many(&scene, 1000, [1024, 4096], script);
+    if output.status.code() == Some(99) {
+        return skip("the hard limit on descriptors is below 4096");
+    }
+    assert_eq!(text(&output.stdout), "1024\n1024\nheld\nheld\nheld\n", "{output:?}");
+}
+
+#[test]
+fn more_locks_than_a_job_can_hold_are_refused_before_any_is_made() {
+    for (locks, status, remedy) in [(2001, 64, "at most 2000 locks"), (400, 71, "ulimit -Hn")] {
+        let scene = Scene::new();
+        let output = with_many(&scene, locks, [1024, 1024], "true");
+        assert_eq!(output.status.code(), Some(status), "{output:?}");
+        assert!(text(&output.stderr).contains(remedy) && !scene.path("0").exists(), "{output:?}");
+    }
+    assert!(with_many(&Scene::new(), 300, [1024, 1024], "true").status.success());
 }

@@ -3,11 +3,11 @@
 use std::fs;
 use std::path::Path;
 
+use nix::sys::resource::{Resource, getrlimit};
+
 /// The lowest of `RLIMIT_NPROC` and the `pids.max` of our control groups.
 pub fn process_limit() -> u64 {
-    let mut limit = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
-    // SAFETY: the call writes one `rlimit`.
-    unsafe { libc::getrlimit(libc::RLIMIT_NPROC, &mut limit) };
+    let user_limit = getrlimit(Resource::RLIMIT_NPROC).map_or(0, |(soft, _)| soft);
     let groups = fs::read_to_string("/proc/self/cgroup").unwrap_or_default();
     let directories =
         groups.lines().filter_map(|line| match line.split_once(':')?.1.split_once(':')? {
@@ -22,5 +22,5 @@ pub fn process_limit() -> u64 {
             .filter_map(|it| fs::read_to_string(it.join("pids.max")).ok()?.trim().parse().ok())
             .min()
     };
-    directories.filter_map(lowest_above).fold(limit.rlim_cur, u64::min)
+    directories.filter_map(lowest_above).fold(user_limit, u64::min)
 }

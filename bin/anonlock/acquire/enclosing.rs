@@ -1,0 +1,134 @@
+//! Finding the hold of an enclosing job or block, which is one that our process was started under.
+//!
+//! A job leaves a receipt in its command's environment. A block cannot change its shell's, so it is
+//! known by the kernel locks on its descriptor, which we or one of our ancestors have.
+
+use std::ops::Range;
+use std::path::Path;
+
+use anonlock::job::{Block, HoldKind, Job, Location, Process, Receipt, Trace, locked_by};
+use nix::errno::Errno;
+use nix::sys::signal::kill;
+use nix::unistd::Pid;
+
+use super::environment;
+
+/// Deeper than any real family of processes. Pids that are reused meanwhile could form a circle.
+const MOST_ANCESTORS: usize = 256;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Enclosing {
+    Nothing,
+    Hold(HoldKind),
+    /// The file was emptied or deleted, and one of its users may enclose us.
+    Unknown,
+}
+
+/// `job` is `None` if we could not attach. A block counts only if we are `reentrant`: otherwise it is
+/// waited for, since its script may yet unlock it.
+pub fn find(
+    location: &Location,
+    job: Option<&Job>,
+    reentrant: bool,
+) -> anonlock::Result<Enclosing> {
+    let receipts = environment::receipts();
+    let carried = job.filter(|_| reentrant).map(Job::carried_holds);
+    // `/proc` is slow, so it is read only if the file shows a hold that descriptors carry, or is lost.
+    let search = reentrant && carried.as_ref().is_none_or(|holds| !holds.is_empty());
+    let inherited = if search { Block::inherited(location)?.map(|(_, kind)| kind) } else { None };
+    let listed = || receipts.iter().find_map(|receipt| job?.outer_hold(receipt));
+    if let Some(kind) = inherited.or_else(listed) {
+        return Ok(Enclosing::Hold(kind));
+    }
+    let mut in_doubt = job.is_none() && receipts_may_last(location);
+    let Some(Ok(file)) = search.then(|| location.path.metadata()) else {
+        return Ok(if in_doubt { Enclosing::Unknown } else { Enclosing::Nothing });
+    };
+    let family = family();
+    let locks_of = |pid: u32| locked_by(pid, &file).unwrap_or_default();
+    if job.is_none() {
+        // The file no longer confirms a receipt, but the member's proof of life does.
+        let locks = Vec::from_iter(wrappers().chain([std::process::id()]).flat_map(locks_of));
+        if let Some(kind) = receipts.iter().find_map(|receipt| receipt.proven_by(&locks)) {
+            return Ok(Enclosing::Hold(kind));
+        }
+    }
+    for (child, parent) in family.iter().zip(family.iter().skip(1)) {
+        let locks: Vec<Range<i64>> = locks_of(parent.pid);
+        let Some(kind) = locks.iter().find_map(HoldKind::of) else { continue };
+        // What the script started before its `hold` is outside the block, and must wait.
+        match carried.as_ref() {
+            None => in_doubt = true,
+            Some(holds) => {
+                let mut its_holds = holds.iter().filter(|(byte, _)| locks.contains(byte));
+                if its_holds.any(|&(_, hold)| Birth::of(child).is_after(Birth(hold))) {
+                    return Ok(Enclosing::Hold(kind));
+                }
+            }
+        }
+    }
+    Ok(if in_doubt { Enclosing::Unknown } else { Enclosing::Nothing })
+}
+
+/// When a process started, in 48 bits: the clock tick, and then the low bits of the pid, which order
+/// the processes of one tick. A block's record has that of the `hold` that took it.
+#[derive(Clone, Copy)]
+pub struct Birth(pub u64);
+
+impl Birth {
+    const PID_BITS: u32 = 14;
+    const PIDS: u64 = 1 << Self::PID_BITS;
+
+    /// If that cannot be read, no process is after it.
+    pub fn of_this_process() -> Self {
+        Process::of(std::process::id()).map_or(Self((1 << 48) - 1), |us| Self::of(&us))
+    }
+
+    fn of(process: &Process) -> Self {
+        Self((process.start << Self::PID_BITS) | (u64::from(process.pid) % Self::PIDS))
+    }
+
+    fn is_after(self, other: Self) -> bool {
+        let (tick, other_tick) = (self.0 >> Self::PID_BITS, other.0 >> Self::PID_BITS);
+        // Pids wrap round.
+        let later_pid = self.0.wrapping_sub(other.0) % Self::PIDS < Self::PIDS / 2;
+        tick > other_tick || tick == other_tick && later_pid
+    }
+}
+
+/// This process, its parent, and so on.
+fn family() -> Vec<Process> {
+    let us = Process::of(std::process::id()).filter(|_| Process::are_visible());
+    std::iter::successors(us, |child| Process::of(child.parent)).take(MOST_ANCESTORS).collect()
+}
+
+fn wrappers() -> impl Iterator<Item = u32> {
+    let mut pids = Vec::from_iter(environment::receipts().iter().filter_map(Receipt::wrapper));
+    pids.dedup();
+    pids.into_iter()
+}
+
+/// For a file that was emptied or deleted: whether one of our receipts may be of a hold on this lock
+/// that still lasts. In doubt it is.
+fn receipts_may_last(location: &Location) -> bool {
+    let (receipts, path) = (environment::receipts(), Receipt::path_hash_of(location));
+    if receipts.is_empty() {
+        return false;
+    }
+    let users = Trace::of_users(location);
+    let is_user = |pid: u32| users.leads_to(pid).unwrap_or(false);
+    let Some(receipt) = receipts.iter().find(|receipt| receipt.path_hash() == path) else {
+        // The outer job may know the lock by another path.
+        return wrappers().any(is_user);
+    };
+    let exists = |pid: u32| kill(Pid::from_raw(pid as i32), None) != Err(Errno::ESRCH);
+    if !Process::are_visible() {
+        return receipt.wrapper().is_none_or(exists);
+    }
+    // A wrapper that we may not look at is another user's, as when we run under `sudo -E -u`.
+    let hidden = |pid: u32| !Path::new(&format!("/proc/{pid}")).exists();
+    let may_be_user =
+        |pid: u32| exists(pid) && (hidden(pid) || users.leads_to(pid).unwrap_or(true));
+    // The wrapper may be gone, or in another PID namespace, while its descriptors live on.
+    receipt.wrapper().is_some_and(may_be_user) || family().iter().any(|it| is_user(it.pid))
+}
