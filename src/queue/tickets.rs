@@ -76,9 +76,16 @@ impl<'a> Queue<'a> {
         self.table.first_page().words[QUEUE].load(Relaxed) & flags != 0
     }
 
-    pub fn join(self, mode: Mode) -> Waiter {
-        // Tickets have 45 bits. If they ever wrap, one queue is served out of order.
-        let ticket = (self.table.word(QUEUE).load(Relaxed) / TICKET) % (1 << 45);
+    /// A ticket to join with later: for a pool's caller, which has no member while it waits.
+    pub fn draw_ticket(table: &Table) -> u64 {
+        ticket_in(table.word(QUEUE).fetch_add(TICKET, AcqRel))
+    }
+
+    /// Joins at the back, or at the place of a ticket from [`Queue::draw_ticket`].
+    pub fn join(self, mode: Mode, drawn: Option<u64>) -> Waiter {
+        let next = ticket_in(self.table.word(QUEUE).load(Relaxed));
+        // A drawn ticket is the higher one if the file has been set up again since.
+        let ticket = drawn.map_or(next, |drawn| drawn.min(next));
         let waiter = Waiter { id: self.me, mode, ticket };
         self.table.record(self.me)[SINCE].store(timestamp(), Relaxed);
         self.take_place(waiter);
@@ -266,6 +273,11 @@ impl<'a> Queue<'a> {
         let last = self.table.word(HEARTBEAT).load(Relaxed);
         Duration::from_micros(timestamp().wrapping_sub(last)) < time
     }
+}
+
+/// Tickets have 45 bits. If they ever wrap, one queue is served out of order.
+fn ticket_in(queue_word: u64) -> u64 {
+    queue_word / TICKET % (1 << 45)
 }
 
 /// The bits of `WAKE_REQUESTS` that a release must serve.

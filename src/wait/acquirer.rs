@@ -27,11 +27,13 @@ pub struct Acquirer {
     order: Order,
     streak: Streak,
     queued: Option<Queued>,
+    /// From [`Queue::draw_ticket`](crate::queue::Queue::draw_ticket): where a wait is to join the queue.
+    pub drawn_ticket: Option<u64>,
 }
 
 impl Acquirer {
     pub fn new(order: Order) -> Self {
-        Self { order, streak: Streak::default(), queued: None }
+        Self { order, streak: Streak::default(), queued: None, drawn_ticket: None }
     }
 
     /// The fast path: the first attempt, unless it is somebody else's turn.
@@ -75,7 +77,8 @@ impl Acquirer {
                     return Break(outcome);
                 }
                 let streak = std::mem::take(&mut self.streak);
-                let queued = Queued::join(member, mode, self.order, streak.holds >= FULL_STREAK);
+                let waiter = member.queue().join(mode, self.drawn_ticket);
+                let queued = Queued::new(waiter, self.order, streak.holds >= FULL_STREAK);
                 // A head that we overtook has not asked to be woken. If it is dead, this finds out.
                 if streak.is_over {
                     member.queue().wake_head();
@@ -94,6 +97,12 @@ impl Acquirer {
             }
         }
         step
+    }
+
+    /// Begins a wait at the place of a ticket that was drawn earlier. Its steps follow.
+    pub fn join_queue(&mut self, member: &Member, mode: Mode, ticket: u64) {
+        self.streak = Streak::default();
+        self.queued = Some(Queued::new(member.queue().join(mode, Some(ticket)), self.order, false));
     }
 
     /// Our place in the queue, if we are in it.

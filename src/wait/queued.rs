@@ -74,8 +74,8 @@ pub struct Queued {
 }
 
 impl Queued {
-    pub fn join(member: &Member, mode: Mode, order: Order, had_full_streak: bool) -> Self {
-        let (waiter, now) = (member.queue().join(mode), Instant::now());
+    pub fn new(waiter: Waiter, order: Order, had_full_streak: bool) -> Self {
+        let now = Instant::now();
         Self {
             waiter,
             watching: false,
