@@ -4,8 +4,10 @@
 
 mod blocks;
 mod command;
+mod holder_death;
 mod library;
 mod locks;
+mod many_locks;
 mod python;
 mod report;
 mod servers;
@@ -30,11 +32,13 @@ const PARTS: &[Part] = &[
     ("registers", library::registers),
     ("pool", servers::pool),
     ("conditions", servers::conditions),
+    ("holder-death", holder_death::handles),
     ("python", python::peers),
     ("start", command::start),
     ("recovery", command::recovery),
     ("queue", command::queue),
     ("blocks", blocks::blocks),
+    ("many-locks", many_locks::one_job),
     ("size", command::size),
 ];
 
