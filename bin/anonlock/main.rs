@@ -17,6 +17,7 @@ mod processes;
 mod prune;
 mod run;
 mod show;
+mod signals;
 mod stress;
 mod time;
 

@@ -1,57 +1,70 @@
-//! The hold of a job that was cut short, which lasts as long as its descriptors do.
+//! The hold of a job whose command runs. It lasts until it is released, or until the last copy of its
+//! descriptors is closed.
 
 use std::fs::File;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
 
-use crate::file::LockFile;
-use crate::file::carriers::Trace;
-use crate::file::liveness::Liveness;
+use crate::file::{Location, LockFile};
+use crate::format::Ending;
 use crate::member::Member;
 use crate::sys::range_lock::{self, EVERYTHING};
 
-/// It survives `fork`. Dropping it closes our descriptors, and unlocks nothing.
+/// Unlike a handle's hold, a forked child may release it. Dropping it only closes our descriptors.
 pub struct InheritedHold {
+    /// The one with the member's proof of life and its `flock`, and then those with its name marks.
     descriptions: Vec<File>,
     member: Member,
     file: Arc<LockFile>,
 }
 
 impl InheritedHold {
-    /// `finished`: the end of this hold is not to count as a death.
-    pub(crate) fn new(mut member: Member, file: Arc<LockFile>, finished: bool) -> Self {
-        Self { descriptions: member.carry_after_job(finished), member, file }
+    pub(crate) fn new(mut member: Member, file: Arc<LockFile>) -> Self {
+        Self { descriptions: member.carry_after_job(false), member, file }
     }
 
-    /// Those that the command inherited.
+    pub fn location(&self) -> &Location {
+        &self.file.location
+    }
+
+    /// The same as [`Job::descriptors`](super::Job::descriptors).
     pub fn descriptors(&self) -> impl Iterator<Item = BorrowedFd<'_>> {
         self.descriptions.iter().chain([&**self.file.file]).map(AsFd::as_fd)
     }
 
-    /// What marks a process as a carrier of this hold.
-    pub fn trace(&self) -> Trace {
-        Trace::of_member(&self.file, self.member.table().epoch, self.member.id())
-    }
-
-    /// From now on, the end of an exclusive hold counts as a death after all.
-    pub fn mark_unfinished(&self) {
+    /// Records what the next holder is to be told, however an exclusive hold ends.
+    pub fn set_ending(&self, ending: Ending) {
         let (table, id) = (self.member.table(), self.member.id());
         if table.intact() && self.member.hold_word().holder() == Some(id) {
-            self.member.hold_word().granted(id, true).write(table.first_page());
+            let hold = self.member.hold_word();
+            match ending {
+                // The end of a tracked hold counts as a death.
+                Ending::Unfinished => hold.granted(id, true),
+                _ => hold.ended(ending).granted(id, false),
+            }
+            .write(table.first_page());
         }
     }
 
-    /// Ends the hold for all who share the descriptors.
-    pub fn unlock(&self) {
+    /// Ends the hold for all who share the descriptors. Only one of them may call it, and only once:
+    /// afterwards the member's record may be another's.
+    pub fn release(&mut self) {
+        if self.member.table().intact() {
+            self.member.clear(self.member.id());
+        }
         let _ = self.descriptions.first().map(|file| range_lock::flock(file, libc::LOCK_UN));
         self.descriptions.iter().for_each(|file| range_lock::release(file, EVERYTHING));
     }
 
-    /// Closes our descriptors. If the hold ends with that, it also clears the member's record.
-    pub fn close(mut self) {
-        self.descriptions.clear();
-        if let Ok(liveness) = Liveness::open(&self.file) {
-            self.member.adopt_self(liveness);
-        }
+    /// Whether something was appended to the file since we opened it. Its length then is none that
+    /// a lock has.
+    pub fn was_appended_to(&self) -> bool {
+        let Ok(length) = self.file.current_metadata().map(|it| it.len()) else { return false };
+        let table = self.member.table();
+        length > self.file.metadata.len()
+            && length != table.layout.file_bytes(table.layout.capacity(length).max(1)) as u64
+            // While another member grows the file, it may for a moment end at any block.
+            && length % 4096 != 0
+            && table.intact()
     }
 }

@@ -9,7 +9,6 @@ mod descriptor_locks;
 mod inherited_hold;
 mod interrupt;
 mod lock_order;
-mod pidfd;
 mod process_limit;
 mod receipt;
 mod tag;
@@ -43,8 +42,7 @@ pub use self::alarm::Alarm;
 pub use self::block::Block;
 pub use self::inherited_hold::InheritedHold;
 pub use self::interrupt::interrupt_sleep;
-pub use self::lock_order::{Ranked, in_lock_order, lock_order};
-pub use self::pidfd::{await_exit, send_signal};
+pub use self::lock_order::{Ranked, lock_order};
 pub use self::receipt::Receipt;
 pub use self::tag::HoldKind;
 pub use crate::file::Location;
@@ -53,7 +51,7 @@ pub use crate::format::layout::MAX_MEMBERS;
 pub use crate::format::record::escape;
 pub use crate::format::{Ending, Mode};
 pub use crate::member::{Grant, Outcome};
-pub use crate::sys::process::{Process, descriptors, locked_by};
+pub use crate::sys::process::locked_by;
 pub use crate::wait::{Deadline, GRACE, Sleep};
 
 /// What is left of a carried hold's token, beside the bits that say that it is carried.
@@ -248,32 +246,11 @@ impl Job {
         self.member.hold_word().owner_died()
     }
 
-    /// Whether something was appended to the file since we opened it. Its length then is none that
-    /// a lock has.
-    pub fn was_appended_to(&self) -> bool {
-        let Ok(length) = self.file.current_metadata().map(|it| it.len()) else { return false };
-        let table = self.member.table();
-        length > self.file.metadata.len()
-            && length != table.layout.file_bytes(table.layout.capacity(length).max(1)) as u64
-            // While another member grows the file, it may for a moment end at any block.
-            && length % 4096 != 0
-            && table.intact()
-    }
-
-    /// From now on, to die in an exclusive hold is to leave work unfinished.
-    pub fn start_tracking(&self) {
+    /// For a job that is about to start its command. From now on, to die in an exclusive hold is to
+    /// leave work unfinished.
+    pub fn begin(self) -> InheritedHold {
         self.member.start_tracking();
-    }
-
-    /// Ends the hold, even if a daemon that the command left behind shares the descriptors.
-    pub fn release(mut self, ending: Ending) {
-        self.member.release(ending);
-        let _ = self.flock_carrier().map(|file| range_lock::flock(file, libc::LOCK_UN));
-    }
-
-    /// Leaves the hold to the descriptors. If the job has `finished`, its end is not a death.
-    pub fn carry_after_job(self, finished: bool) -> InheritedHold {
-        InheritedHold::new(self.member, self.file, finished)
+        InheritedHold::new(self.member, self.file)
     }
 
     /// Leaves the hold that we were just granted with the descriptor of our parent, a shell. A block

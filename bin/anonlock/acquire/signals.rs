@@ -1,5 +1,5 @@
-//! The wrapper's signals. They are blocked from the start, so that none ends it half-way through a
-//! step. It catches them while it waits for the lock, and reads them while the command runs.
+//! The signals of `run` and `hold`. They are blocked from the start, so that none ends the process
+//! half-way through a step. It catches them only while it waits for the lock.
 
 use std::cell::Cell;
 use std::sync::atomic::AtomicI32;
@@ -7,14 +7,15 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use libc::c_int;
+use nix::sys::signal::SigHandler;
 use nix::sys::signal::Signal::{self, *};
-use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, SigmaskHow, raise, sigaction};
-use nix::sys::time::TimeSpec;
 
-/// These end a wait, and are passed on to a running command.
-pub const FORWARDED: [Signal; 6] = [SIGHUP, SIGINT, SIGQUIT, SIGUSR1, SIGUSR2, SIGTERM];
-pub const STOPS: [Signal; 3] = [SIGTSTP, SIGTTIN, SIGTTOU];
-pub const FROM_TERMINAL: [Signal; 6] = [SIGHUP, SIGINT, SIGQUIT, SIGTSTP, SIGTTIN, SIGTTOU];
+pub use crate::signals::die_of;
+use crate::signals::{STOPS, Sender, Set, is_ignored, receive, set_handler, stop_self};
+
+const END_A_WAIT: [Signal; 6] = [SIGHUP, SIGINT, SIGQUIT, SIGUSR1, SIGUSR2, SIGTERM];
+/// Ctrl-C and Ctrl-Z.
+pub const KEYS: [Signal; 2] = [SIGINT, SIGTSTP];
 /// With these blocked, a closed pipe or a file size limit is an error that we can report.
 const AS_ERRORS: [Signal; 2] = [SIGPIPE, SIGXFSZ];
 
@@ -23,18 +24,12 @@ const WAKE: Signal = SIGURG;
 
 static CAUGHT: AtomicI32 = AtomicI32::new(0);
 
-pub struct Received {
-    pub signal: Signal,
-    /// Whether the kernel sent it, and not another process.
-    pub from_terminal: bool,
-}
-
 /// What we were started with, and must start the command with.
 ///
 /// Drop it just before exiting: that acts on a Ctrl-C or Ctrl-Z which is still pending. A shell
 /// leaves both to its child, so they would be lost.
 pub struct Signals {
-    mask: SigSet,
+    mask: Set,
     /// Those that we no longer ignore, though the command must.
     ignored: Vec<Signal>,
     wake_handler: Cell<SigHandler>,
@@ -43,10 +38,11 @@ pub struct Signals {
 impl Signals {
     /// Blocks the signals, for the rest of this process's life except while it waits.
     pub fn take_over() -> Self {
-        let mask = blocked().thread_swap_mask(SigmaskHow::SIG_BLOCK).unwrap_or(SigSet::empty());
-        if mask.contains(SIGBUS) {
-            let _ = SigSet::from(SIGBUS).thread_unblock();
+        let mask = blocked().block();
+        if mask.contains(libc::SIGBUS) {
+            Set::of([SIGBUS]).unblock();
         }
+        crate::failure::never_wait_for_stderr();
         Self { mask, ignored: Vec::new(), wake_handler: Cell::new(SigHandler::SigDfl) }
     }
 
@@ -60,59 +56,76 @@ impl Signals {
                 signals.ignored.push(signal);
             }
         }
+        if std::process::id() == 1 {
+            exit_on_fatal_signals();
+        }
         signals
+    }
+
+    /// From now on every signal must be received, except SIGBUS, which guards the mapping.
+    pub fn block_all(&self) {
+        Set::ALL.without(Set::of([SIGBUS])).set_as_mask();
     }
 
     /// For the moment before `exec`. It allocates nothing.
     pub fn restore(&self) {
         // Only ignoring needs restoring, since `exec` resets every handler.
         self.ignored.iter().for_each(|&signal| _ = set_handler(signal, SigHandler::SigIgn));
-        let _ = self.mask.thread_set_mask();
+        self.mask.set_as_mask();
     }
 
     /// Those of these signals that were not blocked when we started.
     pub fn unblocked(&self, all: impl IntoIterator<Item = Signal>) -> impl Iterator<Item = Signal> {
-        all.into_iter().filter(|&signal| !self.mask.contains(signal))
+        all.into_iter().filter(|&signal| !self.mask.contains(signal as c_int))
     }
 
     /// Lets signals end or stop a wait, except those that we were told to ignore or block.
     pub fn listen(&self) {
-        for signal in FORWARDED.into_iter().filter(|&signal| !is_ignored(signal)) {
+        for signal in END_A_WAIT.into_iter().filter(|&signal| !is_ignored(signal as c_int)) {
             set_handler(signal, SigHandler::Handler(on_request_to_end));
         }
-        let wanted = self.unblocked(FORWARDED.into_iter().chain(STOPS));
+        let wanted = self.unblocked(END_A_WAIT.into_iter().chain(STOPS));
         self.wake_handler.set(set_handler(WAKE, SigHandler::Handler(end_sleep)));
-        let _ = SigSet::from_iter(wanted.chain([WAKE])).thread_unblock();
+        Set::of(wanted.chain([WAKE])).unblock();
     }
 
     pub fn stop_listening(&self) {
-        let _ = blocked().thread_block();
+        blocked().block();
         set_handler(WAKE, self.wake_handler.get());
-        for signal in FORWARDED.into_iter().filter(|&signal| !is_ignored(signal)) {
+        for signal in END_A_WAIT.into_iter().filter(|&signal| !is_ignored(signal as c_int)) {
             set_handler(signal, SigHandler::SigDfl);
         }
     }
 
     /// A signal that would have ended us by now, had we not blocked it.
     pub fn pending(&self) -> Option<Signal> {
-        let pending = all_pending();
-        self.unblocked(FORWARDED).find(|&signal| pending.contains(signal) && !is_ignored(signal))
+        let pending = Set::pending();
+        let has_come = |signal: c_int| pending.contains(signal) && !is_ignored(signal);
+        self.unblocked(END_A_WAIT).find(|&signal| has_come(signal as c_int))
     }
 
     /// Like dropping it, but `undo` runs first if we are to die of Ctrl-C.
-    pub fn finish(self, undo: impl FnOnce()) {
+    pub fn finish(self, undo: impl Fn()) {
         std::mem::ManuallyDrop::new(self).obey_pending_keys(undo);
     }
 
-    fn obey_pending_keys(&self, undo: impl FnOnce()) {
-        let keys = SigSet::from_iter(self.unblocked([SIGINT, SIGTSTP]));
-        while let Some(Received { signal, from_terminal }) = receive(&keys, Some(Duration::ZERO)) {
-            match signal {
-                _ if !from_terminal || is_ignored(signal) => {}
-                SIGTSTP => _ = stop_self(signal, || true),
+    fn obey_pending_keys(&self, undo: impl Fn()) {
+        while let Some(received) = receive(Set::of(KEYS), Some(Duration::ZERO)) {
+            if received.sender == Sender::Kernel {
+                self.obey_keys(Set::default().with(received.signal), &undo);
+            }
+        }
+    }
+
+    /// Acts on Ctrl-C and Ctrl-Z, if they are among `keys`, as if we had not blocked them.
+    pub fn obey_keys(&self, keys: Set, before_death: impl Fn()) {
+        for key in self.unblocked(KEYS).filter(|&key| keys.contains(key as c_int)) {
+            match key {
+                _ if is_ignored(key as c_int) => {}
+                SIGTSTP => _ = stop_self(key, || true),
                 _ => {
-                    undo();
-                    die_of(signal);
+                    before_death();
+                    die_of(key);
                 }
             }
         }
@@ -125,22 +138,8 @@ impl Drop for Signals {
     }
 }
 
-fn all_pending() -> SigSet {
-    let mut pending = *SigSet::empty().as_ref();
-    // SAFETY: the set is initialised, and stays so.
-    unsafe {
-        libc::sigpending(&mut pending);
-        SigSet::from_sigset_t_unchecked(pending)
-    }
-}
-
-fn blocked() -> SigSet {
-    FORWARDED.into_iter().chain(STOPS).chain(AS_ERRORS).chain([SIGCHLD, SIGCONT]).collect()
-}
-
-/// Whether a command takes this as a request to end. Under `nohup`, it ignores a hang-up.
-pub fn asks_to_end(signal: Signal) -> bool {
-    matches!(signal, SIGHUP | SIGINT | SIGQUIT | SIGTERM) && !is_ignored(signal)
+fn blocked() -> Set {
+    Set::of(END_A_WAIT.into_iter().chain(STOPS).chain(AS_ERRORS).chain([SIGCHLD, SIGCONT]))
 }
 
 /// The signal that ended the wait.
@@ -148,68 +147,20 @@ pub fn caught() -> Option<Signal> {
     Signal::try_from(CAUGHT.load(SeqCst)).ok()
 }
 
-/// Takes one of these blocked signals, unless the time runs out first.
-pub fn receive(awaited: &SigSet, timeout: Option<Duration>) -> Option<Received> {
-    let timeout = timeout.map(|it| TimeSpec::from(it.min(Duration::from_secs(i32::MAX as u64))));
-    let timeout = timeout.as_ref().map_or(std::ptr::null(), |it| std::ptr::from_ref(it.as_ref()));
-    // SAFETY: zeros are a valid `siginfo_t`, and each pointer is null or outlives the call.
-    let (number, info): (c_int, libc::siginfo_t) = unsafe {
-        let mut info: libc::siginfo_t = std::mem::zeroed();
-        (libc::sigtimedwait(awaited.as_ref(), &mut info, timeout), info)
-    };
-    let from_terminal = info.si_code == libc::SI_KERNEL;
-    Some(Received { signal: Signal::try_from(number).ok()?, from_terminal })
-}
-
-/// Stops this process until it is continued. Returns false at once if it has been continued already,
-/// or if `still_wanted` says no. A SIGCONT that comes while that is asked cancels the stop.
-pub fn stop_self(signal: Signal, still_wanted: impl FnOnce() -> bool) -> bool {
-    if all_pending().contains(SIGCONT) {
-        return false;
+/// The first process of a PID namespace gets no signal that it neither catches nor blocks. This gives
+/// it the usual end for the others that a container's image may name as its stop signal.
+fn exit_on_fatal_signals() {
+    extern "C" fn exit(signal: c_int) {
+        // SAFETY: the call only ends the process.
+        unsafe { libc::_exit(128 + signal) }
     }
-    let set = SigSet::from(signal);
-    let handler = set_handler(signal, SigHandler::SigDfl);
-    let wanted = raise(signal).is_ok() && still_wanted();
-    if wanted {
-        let _ = set.thread_unblock().and_then(|()| set.thread_block());
-    } else {
-        receive(&set, Some(Duration::ZERO));
-    }
-    set_handler(signal, handler);
-    wanted
-}
-
-pub fn die_of(signal: Signal) -> ! {
-    set_handler(signal, SigHandler::SigDfl);
-    let _ = raise(signal);
-    let _ = SigSet::from(signal).thread_unblock();
-    // The first process of a PID namespace is immune.
-    std::process::exit(128 + signal as i32)
-}
-
-/// Sets the handler of a blocked signal, or returns false if that is ignored.
-pub fn catch(signal: Signal, handler: SigHandler) -> bool {
-    let ignored = matches!(set_handler(signal, handler), SigHandler::SigIgn);
-    if ignored {
-        set_handler(signal, SigHandler::SigIgn);
-    }
-    !ignored
-}
-
-/// Returns the handler that it replaced.
-fn set_handler(signal: Signal, handler: SigHandler) -> SigHandler {
-    // SAFETY: our handlers use only atomics and system calls.
-    let old =
-        unsafe { sigaction(signal, &SigAction::new(handler, SaFlags::empty(), SigSet::empty())) };
-    old.map_or(SigHandler::SigDfl, |old| old.handler())
-}
-
-fn is_ignored(signal: Signal) -> bool {
-    // SAFETY: zeros are a valid `sigaction`, and with no new action the call only reports.
-    unsafe {
-        let mut current: libc::sigaction = std::mem::zeroed();
-        libc::sigaction(signal as c_int, std::ptr::null(), &mut current);
-        current.sa_sigaction == libc::SIG_IGN
+    let named =
+        [SIGABRT, SIGALRM, SIGXCPU, SIGVTALRM, SIGPROF, SIGIO, SIGPWR].map(|it| it as c_int);
+    for signal in named.into_iter().chain(libc::SIGRTMIN()..=libc::SIGRTMAX()) {
+        if !is_ignored(signal) {
+            // SAFETY: the handler makes one system call.
+            unsafe { libc::signal(signal, exit as extern "C" fn(c_int) as libc::sighandler_t) };
+        }
     }
 }
 

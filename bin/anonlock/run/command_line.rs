@@ -6,14 +6,12 @@ use std::time::Duration;
 use anonlock::job::{Location, Mode, in_lock_order};
 use clap::{Arg, ArgAction, ArgMatches, Command, ValueHint, value_parser};
 
-use super::time_limit::TimeLimit;
+use super::time_limit::{DEFAULT_KILL_AFTER, TimeLimit};
 use crate::acquire::lock_args::{self, LockArgs, Requester};
 use crate::acquire::own_output;
 use crate::arguments::{self, Target, flag, option};
 use crate::failure::{self, Failure, say};
 use crate::time;
-
-const DEFAULT_KILL_AFTER: Duration = Duration::from_secs(10);
 
 const USAGE: &str = "\
 anonlock run [OPTIONS] [--] COMMAND [ARG]...
@@ -46,7 +44,7 @@ pub fn definition() -> Command {
     })
 }
 
-fn options() -> [Arg; 6] {
+fn options() -> [Arg; 7] {
     [
         Arg::new("words")
             .value_name("COMMAND")
@@ -67,6 +65,8 @@ fn options() -> [Arg; 6] {
         flag("no-fork", "Become the command: the lock lasts as long as its descriptors")
             .short('F')
             .conflicts_with("close"),
+        flag("whole-tree", "Keep the lock, and wait, until every descendant has ended")
+            .conflicts_with("no-fork"),
         option("time-limit", "DURATION", "End the whole job once it has had the lock this long")
             .conflicts_with("no-fork")
             .allow_negative_numbers(true)
@@ -95,6 +95,7 @@ pub struct CommandLine {
     pub time_limit: Option<TimeLimit>,
     pub close: bool,
     pub no_fork: bool,
+    pub whole_tree: bool,
     /// The program and its arguments.
     pub words: Vec<OsString>,
 }
@@ -126,7 +127,18 @@ impl CommandLine {
         let kill_after = matches.get_one("kill-after").copied().unwrap_or(DEFAULT_KILL_AFTER);
         let run = matches.get_one("time-limit").filter(|&&run| run != Duration::MAX);
         let time_limit = run.map(|&run| TimeLimit { run, kill_after });
-        Ok(Self { args, locations, time_limit, close: matches.get_flag("close"), no_fork, words })
+        let (close, whole_tree) = (matches.get_flag("close"), matches.get_flag("whole-tree"));
+        Ok(Self { args, locations, time_limit, close, no_fork, whole_tree, words })
+    }
+
+    /// Whether a keeper has anything to do besides releasing.
+    pub fn needs_keeper(&self) -> bool {
+        self.time_limit.is_some() || self.whole_tree
+    }
+
+    /// With `-o` the holds are the wrapper's alone, and end when it does.
+    pub fn wrapper_releases(&self) -> bool {
+        self.close && !self.whole_tree
     }
 }
 

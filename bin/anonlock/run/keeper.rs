@@ -1,106 +1,313 @@
-//! Releasing the locks of a job that was cut short.
+//! The keeper: the command's parent, and the one loop that supervises a job.
 //!
-//! Its command is gone, but what the command started may work on, and has the locks' descriptors.
-//! To close ours is always safe: a hold ends with the last copy. But then a daemon would keep the
-//! lock. So while there is work, a keeper process stays behind, to unlock when only daemons are left.
+//! ```text
+//! wrapper ── keeper ── command ── its descendants
+//! ```
+//!
+//! It is a subreaper, so it knows the job's [`Work`]. It passes signals on, keeps the time limit,
+//! and releases the holds: at once if the command exits by itself, and otherwise when the work has
+//! gone. It stays in the wrapper's process group for as long as the command runs, so that the
+//! terminal treats the command as if it were the wrapper's child.
 
+use std::collections::HashSet;
 use std::os::fd::AsRawFd;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use anonlock::job::{InheritedHold, KEEPER, Process, await_exit, descriptors};
-use nix::unistd::{ForkResult, Pid, fork, setsid};
+use anonlock::job::KEEPER;
+use libc::{SIGCHLD, SIGCONT, c_int};
+use nix::errno::Errno;
+use nix::sys::prctl;
+use nix::sys::signal::Signal;
+use nix::unistd::{Pid, getpgrp, getppid, getsid, setsid};
 
+use super::child::Child;
+use super::command_line::CommandLine;
+use super::end::{End, Mailboxes, Report};
+use super::holds::Holds;
+use super::launch::{FROM_WRAPPERS_TERMINAL, Launch};
+use super::stop_request;
 use super::time_limit::Countdown;
-use super::workers::{Carriers, WorkerSearch};
+use crate::acquire::signals::Signals;
+use crate::processes::{self, Process, Work};
+use crate::signals::{self, Received, Sender, Set, as_request_to_end, as_stop};
 
+/// A signal to the process group comes twice: directly, and through the wrapper. Within this time,
+/// we take the two for one.
+const ECHO_TIME: Duration = Duration::from_millis(50);
+/// Nothing tells us when work becomes a daemon, so we look: at first soon, and then more seldom.
 const SHORTEST_PAUSE: Duration = Duration::from_millis(2);
-const LONGEST_PAUSE: Duration = Duration::from_millis(200);
+const LONGEST_PAUSE: Duration = Duration::from_millis(500);
 
-struct Keeper {
-    holds: Vec<InheritedHold>,
-    search: WorkerSearch,
-    command: Pid,
-    /// The time limit goes on for the work that keeps the locks.
-    countdown: Option<Countdown>,
+#[derive(Clone, Copy)]
+pub struct Wrapper {
+    pub pid: u32,
+    /// Its parent.
+    pub caller: Pid,
 }
 
-/// Returns at once, and ends the holds now or later.
-pub fn release_after_work(holds: Vec<InheritedHold>, command: Pid, countdown: Option<Countdown>) {
-    // When the first process of a PID namespace ends, the kernel kills the others.
-    let Some(search) = WorkerSearch::new(command).filter(|_| std::process::id() != 1) else {
-        return holds.into_iter().for_each(InheritedHold::close);
+struct Keeper<'a> {
+    line: &'a CommandLine,
+    holds: Holds<'a>,
+    wrapper: Wrapper,
+    mailboxes: &'static Mailboxes,
+    work: Work,
+    countdown: Countdown,
+    /// How the job ended for its caller, once the wrapper has gone.
+    reported: Option<End>,
+    /// The last signal that asked the job to end.
+    told_to_end: Option<Signal>,
+    interrupted: bool,
+    /// A signal that asked the job to end when its time was already up. The wrapper then stops waiting.
+    impatience: Option<Signal>,
+    /// The signals that we have had from the terminal.
+    keys: Set,
+    /// The last signal that we passed on, whether it came through the wrapper, and when.
+    last_passed: Option<(c_int, bool, Instant)>,
+}
+
+/// For the wrapper's new child, which has every signal blocked.
+pub fn main(
+    line: &CommandLine,
+    signals: &Signals,
+    holds: Holds,
+    wrapper: Wrapper,
+    mailboxes: &'static Mailboxes,
+) -> ! {
+    let _ = prctl::set_name(KEEPER);
+    let _ = prctl::set_pdeathsig(Signal::SIGCONT);
+    // qemu-user refuses this. Orphans then escape us, and only the descriptors can keep their hold.
+    let knows_work = prctl::set_child_subreaper(true).is_ok();
+    let (pid, session) = (std::process::id(), getsid(None).map_or(0, |it| it.as_raw() as u32));
+    let mut keeper = Keeper {
+        line,
+        holds: if line.wrapper_releases() { holds.let_go() } else { holds },
+        wrapper,
+        mailboxes,
+        work: if line.whole_tree { Work::whole_tree(pid) } else { Work::in_session(pid, session) },
+        countdown: Countdown::start(line.time_limit),
+        reported: None,
+        told_to_end: None,
+        interrupted: false,
+        impatience: None,
+        keys: Set::default(),
+        last_passed: None,
     };
-    let mut keeper = Keeper { holds, search, command, countdown };
-    keeper.release_unused();
-    if keeper.holds.is_empty() {
-        return;
+    let end = keeper.run(signals);
+    if knows_work || !keeper.awaits_work(end) {
+        keeper.holds.release(end);
+    } else {
+        keeper.holds.mark(end);
     }
-    keeper.countdown.iter_mut().for_each(|countdown| countdown.remember_descendants(command));
-    let _ = nix::sys::prctl::set_name(KEEPER);
-    // SAFETY: any other thread of ours is blocked in a system call, and holds no lock of Rust's.
-    if let Ok(ForkResult::Child) = unsafe { fork() } {
-        keeper.stay();
-        // SAFETY: the call only ends the process.
-        unsafe { libc::_exit(0) }
-    }
+    mailboxes.report.put(Report { end, keys: keeper.keys, keeper_stays: false });
+    // SAFETY: the call only ends the process.
+    unsafe { libc::_exit(0) }
 }
 
-impl Keeper {
-    /// Ends each hold that no work is left for. Returns a worker of the first other one, if it saw any.
-    fn release_unused(&mut self) -> Option<u32> {
-        let mut worker: Option<u32> = None;
-        for hold in std::mem::take(&mut self.holds) {
-            match self.search.run(&hold.trace()) {
-                Carriers::Nobody => hold.close(),
-                Carriers::OnlyDaemons => {
-                    hold.unlock();
-                    hold.close();
+impl Keeper<'_> {
+    /// Starts the command, again if a key stopped it before `exec`. Returns when the holds may end.
+    fn run(&mut self, signals: &Signals) -> End {
+        loop {
+            let inherited = Vec::from_iter(self.holds.descriptors().filter(|_| !self.line.close));
+            let launch = Launch::new(&self.line.words, signals, &inherited);
+            let (mut command, caught) =
+                match launch.spawn(&self.mailboxes.start_failure, self.wrapper.pid) {
+                    Ok((pid, caught)) => (Child::new(pid), caught),
+                    Err(errno) => return End::Unrunnable(errno),
+                };
+            self.work.include_session_of(command.pid());
+            caught.into_iter().for_each(|received| self.handle(&mut command, received));
+            match (self.supervise(&mut command), self.told_to_end) {
+                (End::Unrunnable(Errno::EINTR), Some(signal)) => return End::Cancelled(signal),
+                (End::Unrunnable(Errno::EINTR), None) => {
+                    command.stop_request.into_iter().for_each(|(signal, _)| self.stop(signal));
                 }
-                carriers => {
-                    if let (Carriers::Worker(pid), []) = (carriers, &self.holds[..]) {
-                        worker = Some(pid);
-                    }
-                    self.holds.push(hold);
-                }
+                (end, _) => return end,
             }
         }
-        worker
     }
 
-    /// The keeper's main loop, until every hold has ended. The wrapper's signals stay blocked.
-    fn stay(&mut self) {
+    fn supervise(&mut self, command: &mut Child) -> End {
+        let mut command_end: Option<End> = None;
+        let mut pause: Option<Duration> = None;
+        loop {
+            // The wrapper may have gone before its death could signal us.
+            self.notice_wrappers_death();
+            let timeout = pause.into_iter().chain(self.countdown.next_step()).min();
+            if let Some(received) = signals::receive(Set::ALL, timeout) {
+                self.handle(command, received);
+            }
+            let has_children = command.reap();
+            if let (None, Some(status)) = (command_end, command.status) {
+                command_end = Some(self.end_of_command(status));
+            }
+            if has_children && self.countdown.is_up() {
+                self.end_work(command);
+            }
+            let Some(command_end) = command_end else {
+                if command.follow_stop(self.wrapper.caller, || !self.countdown.is_up()) {
+                    self.continue_wrapper();
+                }
+                continue;
+            };
+
+            self.notice_wrappers_death();
+            let end = self.countdown.cause().or(self.reported).unwrap_or(command_end);
+            if !has_children || !self.awaits_work(end) || self.work.is_gone() {
+                return end;
+            }
+            if !self.wrapper_waits() {
+                self.dismiss_wrapper(end);
+            }
+            pause = Some(pause.map_or(SHORTEST_PAUSE, |last| LONGEST_PAUSE.min(last * 2)));
+        }
+    }
+
+    /// Whether we stay for what the command has left running.
+    fn awaits_work(&self, end: End) -> bool {
+        self.line.whole_tree
+            || end.is_cut_short() && (!self.holds.is_empty() || self.countdown.is_running())
+    }
+
+    /// Whether the wrapper, too, stays for that work.
+    fn wrapper_waits(&self) -> bool {
+        // When the first process of a PID namespace ends, the kernel kills the others.
+        self.wrapper.pid == 1
+            || match self.countdown.cause() {
+                Some(_) => self.impatience.is_none() && self.work.is_visible(),
+                None => self.line.whole_tree,
+            }
+    }
+
+    fn end_of_command(&mut self, status: c_int) -> End {
+        // A signal to the whole group may have ended the command before we read our own copy.
+        while let Some(late) = signals::receive(Set::ALL, Some(Duration::ZERO)) {
+            self.note(late);
+        }
+        let end = End::of(status, self.told_to_end, self.interrupted);
+        self.mailboxes.start_failure.take().map_or(end, End::Unrunnable)
+    }
+
+    /// Remembers what the signal asks of us. Returns whether it is for the job.
+    fn note(&mut self, received: Received) -> bool {
+        let Received { signal, sender } = received;
+        if let Some(kill_after) = stop_request::read(received) {
+            self.countdown.stop(kill_after);
+            return false;
+        }
+        if signal == SIGCHLD || sender == Sender::Timer || received.is_from(std::process::id()) {
+            return false;
+        }
+        let is_relayed = received.is_from(self.wrapper.pid);
+        if is_relayed && self.notice_wrappers_death() && signal == SIGCONT {
+            return false;
+        }
+        if self.is_from_terminal(received) {
+            // We get our own copy, except of a key from before our start, and of a hang-up that
+            // goes to the session's leader alone.
+            if is_relayed && self.keys.contains(signal) {
+                return false;
+            }
+            self.keys = self.keys.with(signal);
+        } else if signal != SIGCONT && as_stop(signal).is_none() {
+            let is_echo = self.last_passed.take().is_some_and(|(last, was_relayed, at)| {
+                last == signal && was_relayed != is_relayed && at.elapsed() < ECHO_TIME
+            });
+            if is_echo {
+                return false;
+            }
+            self.last_passed = Some((signal, is_relayed, Instant::now()));
+        }
+        self.interrupted |= signal == libc::SIGINT;
+        if let Some(signal) = as_request_to_end(signal) {
+            self.told_to_end = Some(signal);
+            self.impatience = self.countdown.cause().map(|_| signal);
+        }
+        true
+    }
+
+    fn is_from_terminal(&self, Received { sender, .. }: Received) -> bool {
+        [Sender::Kernel, Sender::Process(self.wrapper.pid, Some(FROM_WRAPPERS_TERMINAL))]
+            .contains(&sender)
+    }
+
+    /// Passes a signal on: to the command, or else to the work that the wrapper still waits for.
+    fn handle(&mut self, command: &mut Child, received: Received) {
+        if !self.note(received) || command.status.is_some() && self.reported.is_some() {
+            return;
+        }
+        let Received { signal, sender } = received;
+        let reached_group = sender == Sender::Kernel;
+        if command.status.is_none() {
+            if signal != libc::SIGWINCH && signal != SIGCONT && as_stop(signal).is_none() {
+                self.work.list();
+            }
+            return command.pass_on(signal, self.is_from_terminal(received), reached_group);
+        }
+        let (work, group) = (self.work.list(), getpgrp().as_raw() as u32);
+        let missed = work.iter().filter(|process| !(reached_group && process.group == group));
+        missed.for_each(|process| _ = process.signal(signal));
+        if let Some(stop) = as_stop(signal) {
+            self.stop(stop);
+            self.work.list().iter().for_each(|process| _ = process.signal(SIGCONT));
+        }
+    }
+
+    /// Obeys a stop signal for which there is no command.
+    fn stop(&self, signal: Signal) {
+        if signals::stop_self(signal, || !self.countdown.is_up()) {
+            self.continue_wrapper();
+        }
+    }
+
+    fn end_work(&mut self, command: &Child) {
+        let mut work: Vec<Process> = self.work.list();
+        // There may be no `/proc`.
+        if command.status.is_none() && work.iter().all(|process| process.pid != command.pid()) {
+            work.insert(0, self.work.child(command.pid()));
+        }
+        self.countdown.enforce(&work);
+        self.countdown.cause().into_iter().for_each(|end| self.holds.mark(end));
+        self.continue_wrapper();
+    }
+
+    /// It stops when we do, but what continues us may not have reached it.
+    fn continue_wrapper(&self) {
+        if getppid().as_raw() as u32 == self.wrapper.pid {
+            let _ = signals::send(self.wrapper.pid, SIGCONT, None);
+        }
+    }
+
+    /// Returns whether the wrapper has gone. If it was killed, the job is cut short.
+    fn notice_wrappers_death(&mut self) -> bool {
+        if self.reported.is_none() && getppid().as_raw() as u32 != self.wrapper.pid {
+            self.reported = Some(End::Killed(libc::SIGKILL as u8));
+            self.close_callers_descriptors();
+        }
+        self.reported.is_some()
+    }
+
+    /// Lets the wrapper exit, while we stay for the work.
+    fn dismiss_wrapper(&mut self, end: End) {
+        // The caller's signals and terminal no longer concern us.
         let _ = setsid();
-        self.close_other_descriptors();
-        let (mut pause, mut worker) = (SHORTEST_PAUSE, None);
-        while let Some(trace) = self.holds.first().map(InheritedHold::trace) {
-            let is_worker = |process: &Process| self.search.is_worker(&trace, process);
-            let mut overdue: Option<u32> = None;
-            if let Some(countdown) = self.countdown.as_mut().filter(|it| it.is_up()) {
-                self.holds.iter().for_each(InheritedHold::mark_unfinished);
-                countdown.enforce(self.command, &is_worker);
-                overdue = countdown.find(self.command, &is_worker).first().map(|it| it.pid);
-            }
-            worker =
-                overdue.or(worker.filter(|&pid| Process::of(pid).is_some_and(|it| is_worker(&it))));
-            worker = worker.or_else(|| self.release_unused());
-            // Nothing tells us when a worker closes its descriptors or becomes a daemon.
-            match worker {
-                Some(pid) => await_exit(pid, pause),
-                None if !self.holds.is_empty() => std::thread::sleep(pause),
-                None => {}
-            }
-            pause = LONGEST_PAUSE.min(pause * 2);
+        if self.reported.is_none() {
+            self.holds.mark(end);
+            self.close_callers_descriptors();
+            let end = self.impatience.map_or(end, End::Cancelled);
+            self.reported = Some(end);
+            self.mailboxes.report.put(Report { end, keys: self.keys, keeper_stays: true });
+            let _ = signals::send(self.wrapper.pid, SIGCHLD, None);
         }
     }
 
     /// The caller may be waiting for the end of a pipe, or of another lock, that we inherited.
-    fn close_other_descriptors(&self) {
-        let kept = || self.holds.iter().flat_map(InheritedHold::descriptors);
-        for descriptor in descriptors() {
-            if kept().all(|kept| kept.as_raw_fd() != descriptor) {
-                // SAFETY: the keeper uses no other descriptor, and ends without dropping their owners.
-                unsafe { libc::close(descriptor) };
-            }
+    fn close_callers_descriptors(&self) {
+        let kept: HashSet<c_int> = self.holds.descriptors().map(|it| it.as_raw_fd()).collect();
+        // The low numbers are for when there is no `/proc`.
+        let open = processes::own_descriptors().into_iter().chain(0..64);
+        for descriptor in open.filter(|descriptor| !kept.contains(descriptor)) {
+            // SAFETY: we use no other descriptor, and end without dropping their owners.
+            unsafe { libc::close(descriptor) };
         }
     }
 }

@@ -9,36 +9,31 @@ use std::ffi::{CStr, CString, OsString};
 use std::mem::MaybeUninit;
 use std::os::fd::BorrowedFd;
 use std::sync::atomic::Ordering::SeqCst;
-use std::sync::atomic::{AtomicI32, AtomicPtr, AtomicU32};
+use std::sync::atomic::{AtomicPtr, AtomicU32};
 
 use libc::{c_char, c_int, c_void};
 use nix::errno::Errno;
 use nix::fcntl::{F_SETFD, FdFlag, fcntl};
-use nix::sys::signal::{SigHandler, SigSet, Signal};
-use nix::unistd::{Pid, getpid};
+use nix::sys::signal::SigHandler;
+use nix::sys::signal::Signal::{self, *};
+use nix::unistd::Pid;
 
-use super::supervisor::{CommandEnd, Supervisor};
-use super::time_limit::Countdown;
-use crate::acquire::signals::{self, FROM_TERMINAL, Received, Signals};
+use super::end::Mailbox;
+use crate::acquire::signals::Signals;
+use crate::signals::{self, Received, Sender, Set};
+
+const FROM_TERMINAL: [Signal; 6] = [SIGHUP, SIGINT, SIGQUIT, SIGTSTP, SIGTTIN, SIGTTOU];
+/// The value with which the wrapper passes on a signal that the terminal sent it.
+pub const FROM_WRAPPERS_TERMINAL: u64 = 1;
 
 /// Runs a script that has no `#!` line. The `execvp` of glibc does that by itself, but not musl's.
 const THROUGH_SHELL: [&CStr; 3] = [c"/bin/sh", c"-c", cr#"exec "$0" "$@""#];
 
-/// The status of a child that did not become the command.
-const NOT_STARTED: u8 = 127;
-
-static WRAPPER: AtomicI32 = AtomicI32::new(0);
-/// Where the child says why it did not start: the error of `exec`, or `EINTR` if it gave up.
-static FAILURE: AtomicPtr<AtomicI32> = AtomicPtr::new(std::ptr::null_mut());
-/// A bit for each signal that the wrapper caught around `clone`: from a process, and from the kernel.
-static CAUGHT: [AtomicU32; 2] = [const { AtomicU32::new(0) }; 2];
-
-#[derive(Clone, Copy)]
-pub enum NotStarted {
-    Error(Errno),
-    /// We were told to end first.
-    Signal(Signal),
-}
+static KEEPER: AtomicU32 = AtomicU32::new(0);
+static FAILURE: AtomicPtr<Mailbox<Errno>> = AtomicPtr::new(std::ptr::null_mut());
+/// A bit for each signal that the keeper caught around `clone`: from the terminal, from the terminal
+/// through the wrapper, and from any process.
+static CAUGHT: [AtomicU32; 3] = [const { AtomicU32::new(0) }; 3];
 
 pub struct Launch<'a> {
     /// Owns what `argv` points to.
@@ -77,32 +72,16 @@ impl<'a> Launch<'a> {
         errno
     }
 
-    /// Runs the command as our child, to its end.
-    pub fn run(
+    /// Starts the command as our child. Also returns the signals that came meanwhile. If the child
+    /// does not become the command, it puts the reason in `failure`, and exits.
+    ///
+    /// `posix_spawn` cannot leave SIGCHLD ignored for the command, and in glibc it starts it with two
+    /// real-time signals ignored.
+    pub fn spawn(
         &self,
-        mut countdown: Option<&mut Countdown>,
-    ) -> Result<(Pid, CommandEnd), NotStarted> {
-        let failure = shared_word().map_err(NotStarted::Error)?;
-        FAILURE.store(std::ptr::from_ref(failure).cast_mut(), SeqCst);
-        WRAPPER.store(getpid().as_raw(), SeqCst);
-        loop {
-            let child = self.spawn().map_err(NotStarted::Error)?;
-            let mut supervisor = Supervisor::new(child);
-            let end = supervisor.wait(take_caught(), countdown.as_deref_mut());
-            let failed =
-                matches!(end, CommandEnd::Exited(NOT_STARTED) | CommandEnd::CutShort(NOT_STARTED));
-            match (if failed { failure.swap(0, SeqCst) } else { 0 }, supervisor.told_to_end()) {
-                (0, _) => return Ok((child, end)),
-                (libc::EINTR, Some(signal)) => return Err(NotStarted::Signal(signal)),
-                (libc::EINTR, None) => supervisor.stop_if_asked(),
-                (errno, _) => return Err(NotStarted::Error(Errno::from_raw(errno))),
-            }
-        }
-    }
-
-    /// Like `posix_spawn`, which cannot leave SIGCHLD ignored for the command, and which in glibc
-    /// starts it with two real-time signals ignored.
-    fn spawn(&self) -> Result<Pid, Errno> {
+        failure: &'static Mailbox<Errno>,
+        wrapper: u32,
+    ) -> Result<(Pid, Vec<Received>), Errno> {
         extern "C" fn start(launch: *mut c_void) -> c_int {
             if CAUGHT.iter().any(|bits| bits.load(SeqCst) != 0) {
                 give_up(Errno::EINTR);
@@ -117,49 +96,46 @@ impl<'a> Launch<'a> {
         // `exec` resets the handlers. A signal that is pending at `clone` is handled before the child
         // exists, and any later one reaches the child too.
         let catch = |&signal: &Signal| signals::catch(signal, SigHandler::SigAction(on_signal));
-        let caught = SigSet::from_iter(self.signals.unblocked(FROM_TERMINAL).filter(catch));
-        let _ = caught.thread_unblock();
+        FAILURE.store(std::ptr::from_ref(failure).cast_mut(), SeqCst);
+        KEEPER.store(std::process::id(), SeqCst);
+        let mask = Set::of(self.signals.unblocked(FROM_TERMINAL).filter(catch)).unblock();
         // SAFETY: the child has a stack of its own, and we do not run while it uses our memory.
         let child = unsafe { libc::clone(start, top, flags, (&raw const *self).cast_mut().cast()) };
         let child = Errno::result(child).map(Pid::from_raw);
-        let _ = caught.thread_block();
-        child
+        mask.set_as_mask();
+        Ok((child?, take_caught(wrapper)))
     }
 }
 
 extern "C" fn on_signal(signal: c_int, info: *mut libc::siginfo_t, _: *mut c_void) {
-    if getpid().as_raw() != WRAPPER.load(SeqCst) {
+    if std::process::id() != KEEPER.load(SeqCst) {
         give_up(Errno::EINTR);
     }
     // SAFETY: the kernel passes a valid `siginfo_t` to a handler of this kind.
-    let from_kernel = unsafe { (*info).si_code } == libc::SI_KERNEL;
-    CAUGHT[usize::from(from_kernel)].fetch_or(1 << signal, SeqCst);
+    let route = match unsafe { (*info).si_code } {
+        libc::SI_KERNEL => 0,
+        libc::SI_QUEUE => 1,
+        _ => 2,
+    };
+    CAUGHT[route].fetch_or(1 << signal, SeqCst);
 }
 
-fn take_caught() -> Vec<Received> {
-    let [sent, from_kernel] = CAUGHT.each_ref().map(|bits| bits.swap(0, SeqCst));
-    let has = |bits: u32, signal: Signal| bits & (1 << signal as c_int) != 0;
-    let caught = FROM_TERMINAL.into_iter().filter(|&signal| has(sent | from_kernel, signal));
-    caught.map(|signal| Received { signal, from_terminal: !has(sent, signal) }).collect()
+fn take_caught(wrapper: u32) -> Vec<Received> {
+    let relayed = Sender::Process(wrapper, Some(FROM_WRAPPERS_TERMINAL));
+    let mut caught: Vec<Received> = Vec::new();
+    for (bits, sender) in CAUGHT.iter().zip([Sender::Kernel, relayed, Sender::Process(0, None)]) {
+        let bits = bits.swap(0, SeqCst);
+        let signals = (1..32).filter(|signal| bits & (1 << signal) != 0);
+        caught.extend(signals.map(|signal| Received { signal, sender }));
+    }
+    caught
 }
 
 /// Ends the child, before `exec`.
 fn give_up(cause: Errno) -> ! {
-    // SAFETY: `run` has set the pointer, to a mapping that lasts. `_exit` only ends the process.
+    // SAFETY: `spawn` has set the pointer, to a mapping that lasts. `_exit` only ends the process.
     unsafe {
-        (*FAILURE.load(SeqCst)).store(cause as i32, SeqCst);
-        libc::_exit(NOT_STARTED.into())
-    }
-}
-
-/// A word that a child shares with us even under qemu-user, which gives it a copy of the rest of
-/// our memory. Its page is not touched unless the child exits with [`NOT_STARTED`].
-fn shared_word() -> Result<&'static AtomicI32, Errno> {
-    let access = libc::PROT_READ | libc::PROT_WRITE;
-    let flags = libc::MAP_SHARED | libc::MAP_ANONYMOUS;
-    // SAFETY: the mapping is new, aligned and full of zeros, and is never unmapped.
-    unsafe {
-        let page = libc::mmap(std::ptr::null_mut(), size_of::<AtomicI32>(), access, flags, -1, 0);
-        if page == libc::MAP_FAILED { Err(Errno::last()) } else { Ok(&*page.cast()) }
+        (*FAILURE.load(SeqCst)).put(cause);
+        libc::_exit(127)
     }
 }

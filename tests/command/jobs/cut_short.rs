@@ -332,14 +332,16 @@ fn without_proc_the_hold_lasts_as_long_as_the_descriptors() {
 }
 
 #[test]
-fn as_the_first_process_it_takes_the_work_and_the_hold_with_it() {
+fn as_the_first_process_it_waits_for_the_work_which_the_kernel_would_kill() {
     let scene = Scene::new();
     let Some(mut command) = unshare(&scene, &["--pid", "--fork", "--mount-proc"]) else { return };
-    let script = format!("{WORKER} kill -TERM 1; wait");
-    let mut job = Process::spawn(command.args([ANONLOCK, "run", "-f", "lock", "-c", &script]));
-    let _work = job.child.stdin.take();
+    let worker = "while kill -0 $$; do sleep .01; done 2>&-; echo in; read -r x <&3; : > done";
+    let script = format!("exec 3<&0; ({worker}) & kill -TERM 1; wait");
+    let (mut job, work) = start(command.args([ANONLOCK, "run", "-f", "lock", "-c", &script]), 1);
+    assert!(!scene.is_free());
+    drop(work);
     assert_eq!(job.finish().code(), Some(143));
-    assert!(scene.snapshot().owner_died && scene.is_free());
+    assert!(scene.path("done").exists() && scene.snapshot().owner_died && scene.is_free());
 }
 
 #[test]

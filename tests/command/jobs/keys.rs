@@ -8,6 +8,9 @@ use nix::sys::signal::Signal::*;
 use nix::sys::signal::kill;
 use nix::unistd::Pid;
 
+const TO_KEEPER: i32 = libc::PTRACE_O_TRACEFORK;
+const TO_COMMAND: i32 = TO_KEEPER | libc::PTRACE_O_TRACEVFORK;
+
 /// An interactive shell, at its prompt. `$job` is `run` on the scene's lock.
 fn shell(scene: &Scene) -> Terminal {
     let mut bash = scene.program("bash");
@@ -39,16 +42,15 @@ fn printed_pid(shell: &mut Terminal) -> Pid {
 }
 
 /// A job that is paused at a system call, which its shell cannot see. It follows the wrapper into
-/// the child that it starts. Dropping it lets the job go on.
+/// the keeper, and perhaps on into the command. Dropping it lets the job go on.
 struct Paused(Pid);
 
 impl Paused {
     /// Starts the job, and pauses it before its first instruction.
-    fn start(shell: &mut Terminal, words: &str, follow_child: bool) -> Option<Self> {
+    fn start(shell: &mut Terminal, words: &str, follow: i32) -> Option<Self> {
         let script = format!("echo pid$((0))=$$.; read -r go; exec \"$ANONLOCK\" $job {words}");
         shell.press(&format!("sh -c '{script}'\n"));
         let pid = printed_pid(shell);
-        let follow = if follow_child { libc::PTRACE_O_TRACEVFORK } else { 0 };
         let options = libc::PTRACE_O_TRACESYSGOOD | libc::PTRACE_O_TRACEEXEC | follow;
         if ptrace(libc::PTRACE_SEIZE as _, pid, options as usize) != 0 {
             skip("cannot trace a process");
@@ -63,7 +65,7 @@ impl Paused {
     fn step(&mut self) -> bool {
         ptrace(libc::PTRACE_SYSCALL as _, self.0, 0);
         let event = await_pause(self.0) >> 8;
-        if event == libc::PTRACE_EVENT_VFORK {
+        if [libc::PTRACE_EVENT_FORK, libc::PTRACE_EVENT_VFORK].contains(&event) {
             let mut child: libc::c_ulong = 0;
             ptrace(libc::PTRACE_GETEVENTMSG as _, self.0, (&raw mut child) as usize);
             *self = Self(Pid::from_raw(child as i32));
@@ -109,7 +111,7 @@ fn at_every_instant(key: &str, check: impl Fn(&Scene, &mut Terminal)) {
     let scene = Scene::new();
     let mut shell = shell(&scene);
     for calls in 0.. {
-        let Some(mut job) = Paused::start(&mut shell, "tr a-z A-Z", true) else { return };
+        let Some(mut job) = Paused::start(&mut shell, "tr a-z A-Z", TO_COMMAND) else { return };
         let started = !(0..2 * calls).all(|_| job.step());
         job.press(&mut shell, key);
         check(&scene, &mut shell);
@@ -145,7 +147,7 @@ fn a_key_that_comes_while_the_lock_is_released_is_not_lost() {
     let mut shell = shell(&scene);
     for (key, status) in [(CTRL_C, "130"), (CTRL_Z, "148")] {
         let _ = std::fs::remove_file(scene.path("ran"));
-        let Some(mut job) = Paused::start(&mut shell, "touch ran", false) else { return };
+        let Some(mut job) = Paused::start(&mut shell, "touch ran", TO_KEEPER) else { return };
         while !(scene.path("ran").exists() && job.is_in_call(libc::SYS_flock)) {
             job.step();
         }
@@ -164,7 +166,7 @@ fn ctrl_z_is_not_lost_on_a_job_that_does_not_get_the_lock() {
     std::fs::write(scene.path("notes"), "text").unwrap();
     let mut shell = shell(&scene);
     for (words, status) in [("-qn true", "1"), ("-f notes true", "65")] {
-        let Some(mut job) = Paused::start(&mut shell, words, false) else { return };
+        let Some(mut job) = Paused::start(&mut shell, words, 0) else { return };
         while !job.is_in_call(libc::SYS_pread64) {
             job.step();
         }
@@ -180,8 +182,8 @@ fn a_key_that_the_command_has_ignored_is_not_obeyed_after_its_end() {
     let scene = Scene::new();
     let mut shell = shell(&scene);
     let script = r#"-c "trap \"\" TSTP; echo pid$((0))=\$\$.; read -r x; exit 5""#;
-    let Some(mut job) = Paused::start(&mut shell, script, false) else { return };
-    while !job.is_in_call(libc::SYS_clone) {
+    let Some(mut job) = Paused::start(&mut shell, script, TO_KEEPER) else { return };
+    while !job.is_in_call(libc::SYS_prctl) {
         job.step();
     }
     while !job.is_in_call(libc::SYS_rt_sigtimedwait) {

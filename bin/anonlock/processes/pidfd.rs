@@ -1,0 +1,52 @@
+//! Signalling a process whose pid may be reused at any time.
+
+use std::os::fd::{AsRawFd, FromRawFd, OwnedFd, RawFd};
+
+use libc::c_int;
+use nix::errno::Errno;
+
+use super::Process;
+use crate::signals;
+
+impl Process {
+    /// Fails with `ESRCH` if the process has ended, even if another has its pid now.
+    pub fn signal(&self, signal: c_int) -> nix::Result<()> {
+        self.send(signal, None)
+    }
+
+    /// The same, with a value for the receiver.
+    pub fn signal_with(&self, signal: c_int, value: u64) -> nix::Result<()> {
+        self.send(signal, Some(value))
+    }
+
+    fn send(&self, signal: c_int, value: Option<u64>) -> nix::Result<()> {
+        // A child keeps its pid until we reap it.
+        if self.parent == std::process::id() {
+            return signals::send(self.pid, signal, value);
+        }
+        let pidfd = open(self.pid);
+        if Self::of(self.pid).is_none_or(|now| now.start != self.start) {
+            return Err(Errno::ESRCH);
+        }
+        let info = value.map(|value| signals::queued_info(signal, value));
+        let info = info.as_ref().map_or(std::ptr::null(), std::ptr::from_ref);
+        let sent = pidfd.and_then(|pidfd| {
+            let call = libc::SYS_pidfd_send_signal;
+            // SAFETY: the only pointer is null, or is to our own variable.
+            Errno::result(unsafe { libc::syscall(call, pidfd.as_raw_fd(), signal, info, 0) })
+        });
+        match sent {
+            Ok(_) | Err(Errno::ESRCH) => sent.map(drop),
+            // There are no pidfds before Linux 5.3, or in some sandboxes.
+            Err(_) => signals::send(self.pid, signal, value),
+        }
+    }
+}
+
+fn open(pid: u32) -> nix::Result<OwnedFd> {
+    // SAFETY: the call takes no pointer, and a descriptor that it returns is new.
+    unsafe {
+        let descriptor = Errno::result(libc::syscall(libc::SYS_pidfd_open, pid, 0))?;
+        Ok(OwnedFd::from_raw_fd(descriptor as RawFd))
+    }
+}

@@ -1,0 +1,107 @@
+//! Which processes are a job's work.
+//!
+//! The keeper is a subreaper, so all that the job starts stays among its descendants. Those in one
+//! of the job's sessions are work. The others are daemons.
+
+use std::collections::{HashMap, HashSet};
+
+use nix::unistd::{Pid, getsid};
+
+use super::Process;
+
+/// These make a session for a step that they wait for, and not for a daemon.
+const STEP_RUNNERS: [&[u8]; 4] = [b"su", b"runuser", b"sudo", b"script"];
+
+pub struct Work {
+    keeper: u32,
+    /// `None` if every descendant is work.
+    sessions: Option<HashSet<u32>>,
+}
+
+impl Work {
+    pub fn in_session(keeper: u32, session: u32) -> Self {
+        Self { keeper, sessions: Some(HashSet::from([session])) }
+    }
+
+    pub fn whole_tree(keeper: u32) -> Self {
+        Self { keeper, sessions: None }
+    }
+
+    /// From now on, a session that this process leads is the job's.
+    pub fn include_session_of(&mut self, leader: u32) {
+        self.sessions.iter_mut().for_each(|sessions| _ = sessions.insert(leader));
+    }
+
+    /// The work, parents before their children. It also notes the sessions of [`STEP_RUNNERS`], so
+    /// call it before a signal that may end one of those.
+    ///
+    /// A child of the keeper counts until it is reaped. Otherwise a process that forks and exits in
+    /// a loop would slip between our looks.
+    pub fn list(&mut self) -> Vec<Process> {
+        let mut tree = self.descendants();
+        if let Some(sessions) = &mut self.sessions {
+            while let Some(step) = new_step(&tree, sessions) {
+                sessions.insert(step);
+            }
+            tree.retain(|process| sessions.contains(&process.session));
+        }
+        tree.retain(|process| !process.zombie || process.parent == self.keeper);
+        tree
+    }
+
+    /// For a keeper that has children: whether all of them are surely daemons.
+    pub fn is_gone(&mut self) -> bool {
+        // Twice, since a process may fork and then become a daemon during one listing.
+        self.sessions.is_some() && (0..2).all(|_| self.list().is_empty()) && self.is_visible()
+    }
+
+    /// Whether a listing shows every child of the keeper. With `hidepid`, pid 1 is hidden too.
+    pub fn is_visible(&self) -> bool {
+        super::are_visible() && (self.children().is_some() || Process::of(1).is_some())
+    }
+
+    fn descendants(&self) -> Vec<Process> {
+        let mut by_parent: HashMap<u32, Vec<Process>> = HashMap::new();
+        super::all().for_each(|process| by_parent.entry(process.parent).or_default().push(process));
+        let listed = by_parent.remove(&self.keeper).unwrap_or_default();
+        // These are hidden, or were orphaned just now. They come first, so that a signal reaches one
+        // that forks and exits in a loop.
+        let pids: HashSet<u32> = listed.iter().map(|process| process.pid).collect();
+        let unlisted = self.children().into_iter().flatten().filter(|pid| !pids.contains(pid));
+        let mut tree: Vec<Process> = unlisted.map(|pid| self.child(pid)).chain(listed).collect();
+        let mut next = 0;
+        while let Some(&Process { pid, start, .. }) = tree.get(next) {
+            // An older process is the child of an earlier owner of that pid.
+            let children = by_parent.remove(&pid).into_iter().flatten();
+            tree.extend(children.filter(|child| child.start >= start));
+            next += 1;
+        }
+        tree
+    }
+
+    /// Some kernels lack this file.
+    fn children(&self) -> Option<Vec<u32>> {
+        let file = format!("/proc/{0}/task/{0}/children", self.keeper);
+        let pids = super::are_visible().then(|| std::fs::read_to_string(file).ok())??;
+        Some(pids.split_whitespace().flat_map(str::parse).collect())
+    }
+
+    /// A child of the keeper, even if `/proc` hides it.
+    pub fn child(&self, pid: u32) -> Process {
+        super::are_visible().then(|| Process::of(pid)).flatten().unwrap_or_else(|| {
+            let session =
+                getsid(Some(Pid::from_raw(pid as i32))).map_or(0, |it| it.as_raw() as u32);
+            Process { pid, parent: self.keeper, session, ..Process::default() }
+        })
+    }
+}
+
+/// A session that is not yet among these, and that a step runner in one of them has made. Its
+/// leader may be a zombie.
+fn new_step(tree: &[Process], sessions: &HashSet<u32>) -> Option<u32> {
+    let runs_steps =
+        |it: &&Process| STEP_RUNNERS.contains(&&*it.name) && sessions.contains(&it.session);
+    let runners: HashSet<u32> = tree.iter().filter(runs_steps).map(|runner| runner.pid).collect();
+    let leaders = tree.iter().filter(|it| it.pid == it.session && runners.contains(&it.parent));
+    leaders.map(|leader| leader.pid).find(|session| !sessions.contains(session))
+}

@@ -1,0 +1,139 @@
+//! Standing in for a child: passing signals on to it, and stopping when it stops. The keeper does
+//! that for the command, and the wrapper for the keeper.
+//!
+//! A shell sees only the wrapper. After Ctrl-Z the wrapper stops only once the command has, since
+//! the command may ignore the key, or put the terminal in order first.
+
+use std::fs::File;
+use std::os::fd::AsRawFd;
+use std::time::{Duration, Instant};
+
+use libc::c_int;
+use nix::sys::signal::Signal::{self, SIGSTOP};
+use nix::sys::wait::{Id, WaitPidFlag, WaitStatus, waitid};
+use nix::unistd::{Pid, getpgid, getpgrp};
+
+use crate::processes::Process;
+use crate::signals::{self, as_stop};
+
+/// A command that catches Ctrl-Z may answer it with SIGSTOP, as `top` does. After this long, we
+/// take a SIGSTOP to be from another process. That will continue only the command, so we do not stop.
+const STOP_ANSWER_TIME: Duration = Duration::from_secs(3);
+
+pub struct Child {
+    pid: Pid,
+    /// The raw status, once it has ended, since nix has no value for a real-time signal.
+    pub status: Option<c_int>,
+    /// The signal that it is stopped by.
+    pub stopped_by: Option<Signal>,
+    /// A stop signal that we got and have not yet obeyed, and when.
+    pub stop_request: Option<(Signal, Instant)>,
+}
+
+impl Child {
+    pub fn new(pid: Pid) -> Self {
+        Self { pid, status: None, stopped_by: None, stop_request: None }
+    }
+
+    pub fn pid(&self) -> u32 {
+        self.pid.as_raw() as u32
+    }
+
+    /// Takes the news of every child of ours, orphans included. Returns whether any child is left.
+    pub fn reap(&mut self) -> bool {
+        let mut status: c_int = 0;
+        let flags = libc::WNOHANG | libc::WUNTRACED | libc::WCONTINUED;
+        loop {
+            // SAFETY: the pointer is to our own variable.
+            match unsafe { libc::waitpid(-1, &mut status, flags) } {
+                pid @ ..=0 => return pid == 0,
+                pid if pid != self.pid.as_raw() || self.status.is_some() => {}
+                _ if libc::WIFCONTINUED(status) => self.stopped_by = None,
+                _ if libc::WIFSTOPPED(status) => {
+                    self.stopped_by = Signal::try_from(libc::WSTOPSIG(status)).ok();
+                }
+                _ => (self.status, self.stopped_by) = (Some(status), None),
+            }
+        }
+    }
+
+    /// For a child that has not ended. `reached_group`: the terminal has sent the signal to our
+    /// whole process group.
+    pub fn pass_on(&mut self, signal: c_int, from_terminal: bool, reached_group: bool) {
+        let stop = as_stop(signal);
+        let is_ignored = || Process::of(self.pid()).is_some_and(|child| child.ignores(signal));
+        if signal == libc::SIGCONT {
+            self.stop_request = None;
+        } else if let Some(stop) = stop.filter(|_| self.stopped_by.is_some() || !is_ignored()) {
+            self.stop_request = Some((stop, Instant::now()));
+        }
+        if reached_group && getpgid(Some(self.pid)) == Ok(getpgrp()) {
+            return;
+        }
+        if from_terminal || stop.is_some() || signal == libc::SIGCONT {
+            self.send_to_group(signal);
+        } else {
+            let _ = signals::send(self.pid(), signal, None);
+        }
+    }
+
+    /// Signals the child's process group if it has made one, as `timeout` does, or else the child.
+    fn send_to_group(&self, signal: c_int) {
+        let (pid, leads_group) = (self.pid.as_raw(), getpgid(Some(self.pid)) == Ok(self.pid));
+        // SAFETY: the call takes no pointer.
+        unsafe { libc::kill(if leads_group { -pid } else { pid }, signal) };
+    }
+
+    /// If the command is stopped for the shell's sake, stops too, until we are continued. Returns
+    /// whether it has. `caller` is the wrapper's parent.
+    pub fn follow_stop(&mut self, caller: Pid, may_stop: impl Fn() -> bool) -> bool {
+        let Some(stopped_by) = self.stopped_by else { return false };
+        let terminal = File::open("/dev/tty").ok();
+        let terminal = terminal.as_ref().map_or(-1, AsRawFd::as_raw_fd);
+        // SAFETY: the call takes no pointer.
+        let foreground = || Pid::from_raw(unsafe { libc::tcgetpgrp(terminal) });
+        let had_terminal = foreground() == self.pid;
+        // A key may have reached the command alone: it read the key itself, or took the terminal.
+        let shell_waits =
+            (had_terminal || foreground() == getpgrp()) && getpgid(Some(caller)) != Ok(getpgrp());
+        let signal = match (stopped_by, self.stop_request) {
+            (SIGSTOP, Some((requested, at))) if at.elapsed() < STOP_ANSWER_TIME => requested,
+            (SIGSTOP, _) => return false,
+            (_, request) if request.is_some() || shell_waits => stopped_by,
+            _ => return false,
+        };
+        let group = self.pid.as_raw();
+        self.stop_with(signal, may_stop, || {
+            if had_terminal && foreground() == getpgrp() {
+                // SAFETY: the call takes no pointer.
+                unsafe { libc::tcsetpgrp(terminal, group) };
+            }
+        })
+    }
+
+    /// Stops us, unless the child has gone on meanwhile. Once we are continued, it runs `resumed`
+    /// and continues the child, since `fg` continues only our own group. Returns whether we stopped.
+    pub fn stop_with(
+        &mut self,
+        signal: Signal,
+        may_stop: impl Fn() -> bool,
+        resumed: impl FnOnce(),
+    ) -> bool {
+        if !may_stop() || !signals::stop_self(signal, || !self.has_news() && may_stop()) {
+            return false;
+        }
+        (self.stop_request, self.stopped_by) = (None, None);
+        resumed();
+        if !self.has_news() {
+            self.send_to_group(libc::SIGCONT);
+        }
+        true
+    }
+
+    /// Whether the child has stopped, continued or ended since [`Self::reap`].
+    fn has_news(&self) -> bool {
+        let changes = WaitPidFlag::WEXITED | WaitPidFlag::WSTOPPED | WaitPidFlag::WCONTINUED;
+        let peek = WaitPidFlag::WNOHANG | WaitPidFlag::WNOWAIT;
+        waitid(Id::Pid(self.pid), changes | peek) != Ok(WaitStatus::StillAlive)
+    }
+}

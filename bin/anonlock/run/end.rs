@@ -1,0 +1,120 @@
+//! How a job ends, and how the keeper tells the wrapper.
+
+use std::cell::UnsafeCell;
+use std::mem::MaybeUninit;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::{Acquire, Release};
+
+use libc::c_int;
+use nix::errno::Errno;
+use nix::sys::signal::Signal;
+
+use super::unrunnable;
+use crate::signals::Set;
+
+/// The status of a job that reached its limit, as for `timeout`.
+const TIMED_OUT: u8 = 124;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum End {
+    /// The command ended by itself.
+    Exited(u8),
+    /// The command exited after it was told to end, or with a status that reports a kill.
+    CutShort(u8),
+    /// By this signal.
+    Killed(u8),
+    /// Killed by a SIGINT that we got too.
+    Interrupted,
+    TimedOut,
+    /// By `anonlock stop`.
+    Stopped,
+    /// The command could not be started.
+    Unrunnable(Errno),
+    /// This signal came before the command had started, or ended the wait for work past its limit.
+    Cancelled(Signal),
+}
+
+impl End {
+    /// `told_to_end` is the last signal that asked for that. `interrupted`: a SIGINT came.
+    pub fn of(status: c_int, told_to_end: Option<Signal>, interrupted: bool) -> Self {
+        if libc::WIFSIGNALED(status) {
+            return match libc::WTERMSIG(status) {
+                libc::SIGINT if interrupted => Self::Interrupted,
+                signal => Self::Killed(signal as u8),
+            };
+        }
+        match libc::WEXITSTATUS(status) as u8 {
+            // This is how `timeout` and shells report that they killed a step, or saw it killed.
+            status @ (TIMED_OUT | 129..=192) => Self::CutShort(status),
+            status if told_to_end.is_some() => Self::CutShort(status),
+            status => Self::Exited(status),
+        }
+    }
+
+    /// Whether what the command leaves running keeps the lock.
+    pub fn is_cut_short(self) -> bool {
+        !matches!(self, Self::Exited(_) | Self::Unrunnable(_) | Self::Cancelled(_))
+    }
+
+    /// The wrapper's status, as a shell shows it.
+    pub fn status(self, program: &std::ffi::OsStr) -> u8 {
+        match self {
+            Self::Exited(status) | Self::CutShort(status) => status,
+            Self::Killed(signal) => 128 + signal,
+            Self::Interrupted => 128 + libc::SIGINT as u8,
+            Self::TimedOut => TIMED_OUT,
+            Self::Stopped => 128 + libc::SIGTERM as u8,
+            Self::Unrunnable(errno) => unrunnable::explain(program, errno, false).status,
+            Self::Cancelled(signal) => 128 + signal as u8,
+        }
+    }
+}
+
+/// What the keeper tells the wrapper, when the wrapper may exit.
+#[derive(Clone, Copy)]
+pub struct Report {
+    pub end: End,
+    /// The terminal's signals that came in time for the job.
+    pub keys: Set,
+    /// Whether the keeper stays for the job's work. Otherwise it is about to exit.
+    pub keeper_stays: bool,
+}
+
+/// Memory that the wrapper, the keeper and the command-to-be share. The last does so even under
+/// qemu-user, whose `vfork` copies the rest of the memory.
+pub struct Mailboxes {
+    pub report: Mailbox<Report>,
+    /// Why the keeper's child did not become the command: the error of `exec`, or `EINTR` if it gave up.
+    pub start_failure: Mailbox<Errno>,
+}
+
+/// For one writer, which puts nothing more until the value has been taken.
+pub struct Mailbox<T> {
+    full: AtomicBool,
+    value: UnsafeCell<MaybeUninit<T>>,
+}
+
+impl Mailboxes {
+    pub fn new() -> Result<&'static Self, Errno> {
+        let access = libc::PROT_READ | libc::PROT_WRITE;
+        let flags = libc::MAP_SHARED | libc::MAP_ANONYMOUS;
+        // SAFETY: the mapping is new and aligned, and is never unmapped. Zeros are empty mailboxes.
+        unsafe {
+            let page = libc::mmap(std::ptr::null_mut(), size_of::<Self>(), access, flags, -1, 0);
+            if page == libc::MAP_FAILED { Err(Errno::last()) } else { Ok(&*page.cast()) }
+        }
+    }
+}
+
+impl<T: Copy> Mailbox<T> {
+    pub fn put(&self, value: T) {
+        // SAFETY: nobody reads the value before `full` is set.
+        unsafe { self.value.get().write(MaybeUninit::new(value)) };
+        self.full.store(true, Release);
+    }
+
+    pub fn take(&self) -> Option<T> {
+        // SAFETY: a copy of this same program has written the value, and has finished.
+        self.full.swap(false, Acquire).then(|| unsafe { self.value.get().read().assume_init() })
+    }
+}

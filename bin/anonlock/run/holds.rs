@@ -1,0 +1,59 @@
+//! A job's own holds, from the start of its command to their release.
+
+use std::os::fd::BorrowedFd;
+
+use anonlock::job::{Ending, InheritedHold};
+
+use super::command_line::CommandLine;
+use super::end::End;
+use crate::failure::{say, shown};
+
+/// The wrapper and the keeper each have a copy. Dropping one only closes its descriptors.
+pub struct Holds<'a> {
+    line: &'a CommandLine,
+    holds: Vec<InheritedHold>,
+}
+
+impl<'a> Holds<'a> {
+    pub fn new(line: &'a CommandLine, holds: Vec<InheritedHold>) -> Self {
+        Self { line, holds }
+    }
+
+    /// For the keeper's copy, if the wrapper alone is to have the holds.
+    pub fn let_go(self) -> Self {
+        Self::new(self.line, Vec::new())
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.holds.is_empty()
+    }
+
+    pub fn descriptors(&self) -> impl Iterator<Item = BorrowedFd<'_>> {
+        self.holds.iter().flat_map(InheritedHold::descriptors)
+    }
+
+    /// Records what the next holder is to be told, in case the holds end with no release.
+    pub fn mark(&self, end: End) {
+        let ending = match end {
+            End::Exited(_) | End::CutShort(_) => Ending::Finished,
+            End::Killed(_) | End::Interrupted | End::TimedOut | End::Stopped => Ending::Unfinished,
+            End::Unrunnable(_) | End::Cancelled(_) => Ending::Untouched,
+        };
+        self.holds.iter().for_each(|hold| hold.set_ending(ending));
+    }
+
+    /// Ends the holds, even if a daemon has their descriptors.
+    pub fn release(&mut self, end: End) {
+        self.mark(end);
+        self.holds.iter_mut().for_each(InheritedHold::release);
+    }
+
+    pub fn warn_of_appended_data(&self) {
+        for hold in self.holds.iter().filter(|hold| hold.was_appended_to()) {
+            say(format!(
+                "{}: something was appended to the lock file, where it is not safe from the lock's own binary data; give the lock a file of its own",
+                shown(&hold.location().path)
+            ));
+        }
+    }
+}

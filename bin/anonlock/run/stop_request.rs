@@ -1,0 +1,29 @@
+//! How `anonlock stop` asks a keeper to end its job: a real-time signal, whose value has a mark and
+//! the time until SIGKILL. The kernel lets only those send it who may signal the keeper.
+
+use std::time::Duration;
+
+use libc::c_int;
+
+use crate::processes::Process;
+use crate::signals::{Received, Sender};
+
+const SIGNAL: c_int = 62;
+/// The top bits of the value. The others are milliseconds.
+const MARK: u64 = 0x570b << 48;
+const MILLISECONDS: u64 = (1 << 48) - 1;
+
+pub fn send(keeper: &Process, kill_after: Duration) -> nix::Result<()> {
+    let milliseconds = kill_after.as_millis().min(MILLISECONDS.into()) as u64;
+    keeper.signal_with(SIGNAL, MARK | milliseconds)?;
+    // It may be stopped with its job.
+    keeper.signal(libc::SIGCONT)
+}
+
+/// The time until SIGKILL, if this is such a request.
+pub fn read(received: Received) -> Option<Duration> {
+    let Received { signal: SIGNAL, sender: Sender::Process(_, Some(value)) } = received else {
+        return None;
+    };
+    (value & !MILLISECONDS == MARK).then(|| Duration::from_millis(value & MILLISECONDS))
+}
