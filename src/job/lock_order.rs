@@ -52,11 +52,6 @@ pub fn lock_order(locations: &[Location]) -> Vec<Ranked<'_>> {
     all.into_iter().map(|(_, ranked)| ranked).collect()
 }
 
-/// The same, with nothing kept open.
-pub fn in_lock_order(locations: Vec<Location>) -> Vec<Location> {
-    lock_order(&locations).iter().map(|ranked| ranked.location.clone()).collect()
-}
-
 fn rank_by_name(path: &Path) -> Rank {
     match (path.parent().and_then(|parent| parent.metadata().ok()), path.file_name()) {
         (Some(parent), Some(name)) => Rank::Name(Some(inode(&parent)), name.into()),

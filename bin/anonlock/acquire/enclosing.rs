@@ -6,12 +6,13 @@
 use std::ops::Range;
 use std::path::Path;
 
-use anonlock::job::{Block, HoldKind, Job, Location, Process, Receipt, Trace, locked_by};
+use anonlock::job::{Block, HoldKind, Job, Location, Receipt, Trace, locked_by};
 use nix::errno::Errno;
 use nix::sys::signal::kill;
 use nix::unistd::Pid;
 
 use super::environment;
+use crate::processes::{self, Process};
 
 /// Deeper than any real family of processes. Pids that are reused meanwhile could form a circle.
 const MOST_ANCESTORS: usize = 256;
@@ -98,7 +99,7 @@ impl Birth {
 
 /// This process, its parent, and so on.
 fn family() -> Vec<Process> {
-    let us = Process::of(std::process::id()).filter(|_| Process::are_visible());
+    let us = Process::of(std::process::id()).filter(|_| processes::are_visible());
     std::iter::successors(us, |child| Process::of(child.parent)).take(MOST_ANCESTORS).collect()
 }
 
@@ -122,7 +123,7 @@ fn receipts_may_last(location: &Location) -> bool {
         return wrappers().any(is_user);
     };
     let exists = |pid: u32| kill(Pid::from_raw(pid as i32), None) != Err(Errno::ESRCH);
-    if !Process::are_visible() {
+    if !processes::are_visible() {
         return receipt.wrapper().is_none_or(exists);
     }
     // A wrapper that we may not look at is another user's, as when we run under `sudo -E -u`.

@@ -24,13 +24,6 @@ pub fn receipts_of_others(locations: &[Location]) -> usize {
     receipts_but(locations.iter().map(Receipt::path_hash_of).collect()).count()
 }
 
-pub fn export_receipt(receipt: Receipt) {
-    static OWN: std::sync::Mutex<Vec<Receipt>> = std::sync::Mutex::new(Vec::new());
-    let mut own = OWN.lock().expect("one thread");
-    own.push(receipt);
-    export_receipts(&own);
-}
-
 /// Call it once, with all of the job's own receipts.
 pub fn export_receipts(own: &[Receipt]) {
     // An earlier hold at the same path has ended. Without it, a job that starts its own successor

@@ -3,14 +3,14 @@
 use std::ffi::OsString;
 use std::time::Duration;
 
-use anonlock::job::{Location, Mode, in_lock_order};
+use anonlock::job::Location;
 use clap::{Arg, ArgAction, ArgMatches, Command, ValueHint, value_parser};
 
 use super::time_limit::{DEFAULT_KILL_AFTER, TimeLimit};
 use crate::acquire::lock_args::{self, LockArgs, Requester};
 use crate::acquire::own_output;
 use crate::arguments::{self, Target, flag, option};
-use crate::failure::{self, Failure, say};
+use crate::failure::{Failure, say};
 use crate::time;
 
 const USAGE: &str = "\
@@ -90,7 +90,7 @@ fn time_limit(text: &str) -> Result<Duration, &'static str> {
 
 pub struct CommandLine {
     pub args: LockArgs,
-    /// In the order in which they are taken. There is at least one.
+    /// As they were given. There is at least one.
     pub locations: Vec<Location>,
     pub time_limit: Option<TimeLimit>,
     pub close: bool,
@@ -120,10 +120,6 @@ impl CommandLine {
         let shown = if no_fork { 1 } else { words.len() };
         let label = words[..shown].join(" ".as_ref()).into_encoded_bytes();
         let args = LockArgs::new(matches, Requester::Job, label);
-        if locations.len() > 1 && matches!(args.mode, Mode::Slot(_)) {
-            let message = "-j cannot be used with several locks, since a job has one $ANONLOCK_SLOT; nest one job in another";
-            return Err(Failure::new(failure::USAGE, message));
-        }
         let kill_after = matches.get_one("kill-after").copied().unwrap_or(DEFAULT_KILL_AFTER);
         let run = matches.get_one("time-limit").filter(|&&run| run != Duration::MAX);
         let time_limit = run.map(|&run| TimeLimit { run, kill_after });
@@ -147,5 +143,5 @@ fn locations(matches: &ArgMatches) -> anonlock::Result<Vec<Location>> {
     if targets.is_empty() {
         targets.push(Target::default());
     }
-    targets.iter().map(Target::location).collect::<anonlock::Result<_>>().map(in_lock_order)
+    targets.iter().map(Target::location).collect()
 }

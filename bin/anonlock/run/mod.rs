@@ -81,12 +81,13 @@ pub fn main(matches: &ArgMatches, typed: &[&OsStr]) -> Exit {
 /// Sets the command's environment. Returns the holds that are our own.
 fn export(line: &CommandLine, acquired: Vec<Acquired>) -> Result<Vec<Job>, Failure> {
     environment::export_grant(acquired.iter().any(|it| it.owner_died), acquired[0].kind.slot());
-    let mut jobs: Vec<Job> = Vec::new();
+    let (mut jobs, mut receipts) = (Vec::new(), Vec::new());
     for Acquired { job, kind, .. } in acquired {
         if let Some(job) = job {
-            environment::export_receipt(job.record_hold(kind, line.no_fork)?);
+            receipts.push(job.record_hold(kind, line.no_fork)?);
             jobs.push(job);
         }
     }
+    environment::export_receipts(&receipts);
     Ok(jobs)
 }

@@ -14,4 +14,5 @@ mod run;
 mod several;
 mod signals;
 mod time_limit;
+mod tree;
 mod watches;

@@ -13,7 +13,7 @@ use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
 /// Runs what `job` makes of `--time-limit=…`, until it has created the file `ready` in time.
-fn when_ready(job: impl Fn(&Scene, &str) -> Command) -> (Scene, Process) {
+pub fn when_ready(job: impl Fn(&Scene, &str) -> Command) -> (Scene, Process) {
     for milliseconds in (0..8).map(|doublings| 500 << doublings) {
         let scene = Scene::new();
         let mut command = job(&scene, &format!("--time-limit={milliseconds}ms"));
@@ -32,14 +32,14 @@ fn when_ready(job: impl Fn(&Scene, &str) -> Command) -> (Scene, Process) {
 }
 
 /// Waits for its status, with its input still open.
-fn status(job: &mut Process) -> Option<i32> {
+pub fn status(job: &mut Process) -> Option<i32> {
     let _input = job.child.stdin.take();
     eventually("the job ends", || job.child.try_wait().unwrap().is_some());
     job.finish().code()
 }
 
 /// The processes whose pids are in that file, and that still run.
-fn alive(scene: &Scene, file: &str) -> Vec<Pid> {
+pub fn alive(scene: &Scene, file: &str) -> Vec<Pid> {
     let pids = std::fs::read_to_string(scene.path(file)).unwrap();
     let runs = |pid: &&str| stat(pid).first().is_some_and(|state| state != "Z");
     pids.split_whitespace().filter(runs).map(|pid| Pid::from_raw(pid.parse().unwrap())).collect()
