@@ -12,7 +12,7 @@ const TO_KEEPER: i32 = libc::PTRACE_O_TRACEFORK;
 const TO_COMMAND: i32 = TO_KEEPER | libc::PTRACE_O_TRACEVFORK;
 
 /// An interactive shell, at its prompt. `$job` is `run` on the scene's lock.
-fn shell(scene: &Scene) -> Terminal {
+pub fn shell(scene: &Scene) -> Terminal {
     let mut bash = scene.program("bash");
     bash.args(["--norc", "--noediting", "-i"]).env("PS1", "prompt>").env("LC_ALL", "C");
     bash.env("HISTFILE", "").env("job", "run -f lock").env_remove("PROMPT_COMMAND");
@@ -22,7 +22,7 @@ fn shell(scene: &Scene) -> Terminal {
 }
 
 /// Waits for the prompt, and returns the status of the last command.
-fn last_status(shell: &mut Terminal) -> String {
+pub fn last_status(shell: &mut Terminal) -> String {
     shell.expect("prompt>");
     shell.press("echo status$((0))=$?\n");
     shell.expect("status0=");
