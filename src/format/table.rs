@@ -25,6 +25,12 @@ impl Table {
         Self { mapping, layout, epoch, capacity }
     }
 
+    /// The same words, for somebody who is not a member. It keeps them mapped.
+    #[cfg(not(loom))]
+    pub fn share(&self) -> Self {
+        Self::new(self.mapping.clone(), self.layout, self.epoch, 0)
+    }
+
     #[inline(always)]
     pub fn word(&self, index: usize) -> &Word {
         &self.mapping.words()[index]

@@ -1,4 +1,4 @@
-//! One acquisition that missed the fast path: through the gate, and then to the file.
+//! One acquisition that missed the fast path: through a line at the gate, and then to the file.
 
 use std::ops::ControlFlow::{Break, Continue};
 use std::sync::{Arc, Mutex};
@@ -6,7 +6,7 @@ use std::task::{Poll, Waker};
 use std::time::Duration;
 
 use super::background::{Background, Done, Timer, Timers, locked};
-use super::gate::{Gate, GateState, Loan};
+use super::gate::{Gate, GateState, Line, Loan, Request};
 use super::guard::PoolHold;
 use crate::attach::Attacher;
 use crate::error::{Error, Result};
@@ -14,9 +14,9 @@ use crate::format::Mode;
 use crate::format::layout::FUTEX;
 use crate::lock::Lock;
 use crate::member::{Grant, Outcome};
-use crate::queue::{NO_BARGING, Order, QUEUED};
+use crate::queue::Order;
 use crate::sys::futex;
-use crate::wait::{Deadline, GRACE};
+use crate::wait::Deadline;
 
 /// With more sharers than this, readers share one member.
 const CROWD: usize = 8;
@@ -38,185 +38,194 @@ impl Caller {
     pub fn may_barge(self, mode: Mode, order: Order) -> bool {
         (self, mode, order) == (Self::Thread, Mode::Exclusive, Order::Barge)
     }
+
+    fn line_for_tries(self) -> Line {
+        if self == Self::Thread { Line::ThreadTries } else { Line::TaskTries }
+    }
 }
 
-/// What one process has of a pool.
-pub struct Local {
+/// What one process has of a pool. A forked child makes its own.
+pub struct ProcessPool {
     pub attacher: Attacher,
     pub gate: Arc<Gate>,
     pub timers: Timers,
-    /// One for the task that was admitted in its turn, and one for a task's try.
+    /// One for a task that is the first waiter, and one for a task's try.
     pub backgrounds: [Background; 2],
 }
 
-impl Local {
+impl ProcessPool {
     pub fn no_thread(&self) -> impl Fn(std::io::Error) -> Error {
         self.attacher.location().cannot("start a thread to wait for the lock")
     }
 }
 
-impl Drop for Local {
+impl Drop for ProcessPool {
     fn drop(&mut self) {
         self.gate.update(|state| state.closed = true);
     }
 }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Stage {
-    /// It has no permit: before the gate, or done.
-    Outside,
-    InTurn,
-    /// Its time is up, and no waiter comes first. It asks the file, and does not wait for the callers
-    /// that were admitted before it: one may be a task that cannot run while this thread blocks.
-    Trying,
+/// What an acquisition does next.
+enum Next {
+    End(Option<Grant>),
+    WaitInLine,
+    /// No member is idle: for us, or for the waiter behind us.
+    Attach,
+    StepAtFile,
+    /// The caller has slept or attached, or a background thread is doing that for it.
+    AskAgain,
 }
 
-/// To drop it gives back all that it has, at once. The hold that it yields is not yet tracked.
+/// Dropping it gives back all that it has, at once. The hold that it yields is not yet tracked.
 pub struct Acquisition<'a> {
-    local: &'a Local,
+    pool: &'a ProcessPool,
     mode: Mode,
     deadline: Deadline,
     caller: Caller,
-    stage: Stage,
-    /// Our place among the gate's waiters.
-    ticket: Option<u64>,
+    line: Line,
+    /// The number of our request, while it is in the line.
+    number: Option<u64>,
     timer: Option<Timer>,
     loan: Option<Loan>,
-    /// Where a background thread puts the member that it attaches for us.
-    attached: Option<Arc<Mutex<Result<Option<Lock>>>>>,
+    /// Whether we have waited for so long that it pays to attach a member for the waiter behind us.
+    may_attach_for_next: bool,
+    /// How an attach has ended: false if its time ran out. Dropping it stops the attach.
+    attached: Option<Arc<Mutex<Result<bool>>>>,
     /// What a background thread is doing for us.
     work: Option<Arc<Done>>,
-    /// Whether the gate has anything to undo when we leave the file, besides our permit.
-    must_reset_gate: bool,
 }
 
 impl<'a> Acquisition<'a> {
-    pub fn new(local: &'a Local, mode: Mode, deadline: Deadline, caller: Caller) -> Self {
-        let (stage, must_reset_gate) = (Stage::Outside, false);
-        let (ticket, timer, loan, attached, work) = Default::default();
-        Self {
-            local,
-            mode,
-            deadline,
-            caller,
-            stage,
-            ticket,
-            timer,
-            loan,
-            attached,
-            work,
-            must_reset_gate,
-        }
+    pub fn new(pool: &'a ProcessPool, mode: Mode, deadline: Deadline, caller: Caller) -> Self {
+        let line = deadline.overdue().map_or(Line::Waiters, |_| caller.line_for_tries());
+        let (number, timer, loan, may_attach_for_next, attached, work) = Default::default();
+        Self { pool, mode, deadline, caller, line, number, timer, loan, may_attach_for_next, attached, work }
     }
 
     /// A thread sleeps in here, and polls again at once. Its `waker` must unpark it.
     pub fn poll(&mut self, waker: &Waker) -> Poll<Result<Option<PoolHold>>> {
-        if self.stage == Stage::Outside {
-            let Some(time) = self.ask_gate(waker) else { return Poll::Ready(Ok(None)) };
-            if self.stage == Stage::Outside {
-                if self.caller == Caller::Thread {
-                    std::thread::park_timeout(time.min(LONGEST_SLEEP));
-                } else {
-                    self.timer = self
-                        .local
-                        .timers
-                        .wake_after(time, waker)
-                        .map_err(self.local.no_thread())?;
-                }
-                return Poll::Pending;
-            }
-            if let Some(hold) = self.attempt() {
-                return Poll::Ready(Ok(Some(hold)));
-            }
-        }
         while !self.work.as_ref().is_some_and(|work| work.wake_when_over(waker)) {
             self.work = None;
-            let step = if self.loan.is_some() { self.step_at_file()? } else { self.attach()? };
-            if step.is_ready() || self.caller == Caller::Thread {
-                return step.map(|grant| Ok(grant.map(|grant| self.granted(grant))));
+            let next = match self.ask_gate(waker)? {
+                Next::StepAtFile => self.step_at_file()?,
+                Next::Attach => self.attach()?,
+                next => next,
+            };
+            match next {
+                Next::End(grant) => return Poll::Ready(Ok(grant.map(|grant| self.hold(grant)))),
+                Next::WaitInLine if self.line == Line::Waiters && self.deadline.overdue().is_some() => {
+                    self.leave();
+                    self.line = self.caller.line_for_tries();
+                }
+                Next::WaitInLine => return self.wait_in_line(waker),
+                // A signal handler may have forked, which our caller checks before each poll.
+                _ if self.caller == Caller::Thread => break,
+                _ => {}
             }
         }
         Poll::Pending
     }
 
-    /// Returns `None` to give up. If we are still outside, it says when to ask again at the latest.
-    fn ask_gate(&mut self, waker: &Waker) -> Option<Duration> {
-        let (mode, gate, overdue) = (self.mode, &self.local.gate, self.deadline.overdue());
+    fn ask_gate(&mut self, waker: &Waker) -> Result<Next> {
+        if let Some(attached) = self.attached.take() {
+            let result = std::mem::replace(&mut *locked(&attached), Ok(false));
+            // A member for the next waiter is only a help.
+            if self.loan.is_none() && !result? {
+                return Ok(Next::End(None));
+            }
+        }
         let mut waker = Some(waker.clone());
-        let (again, _old_waker) = gate.update(|state| {
-            let is_admitted = state.admits(self.ticket, self.caller.may_barge(mode, gate.order));
-            if !is_admitted && overdue.is_none() {
-                return (
-                    Some(self.deadline.remaining()),
-                    state.wait(&mut self.ticket, mode, waker.take()),
-                );
+        let (next, _request) = self.pool.gate.update(|state| {
+            let is_new = self.number.is_none();
+            let next = self.take_turn(state, &mut waker);
+            if let Next::End(Some(_)) = next {
+                return (next, self.leave_as_winner(state));
             }
-            let (old_waker, overdue) = (state.leave(&mut self.ticket), overdue.unwrap_or_default());
-            if is_admitted {
-                self.must_reset_gate = mode != Mode::Exclusive;
-                (self.stage, state.sharer_entering) = (Stage::InTurn, self.must_reset_gate);
-            } else if overdue >= GRACE || state.refuses(mode, gate.order) {
-                return (None, old_waker);
-            } else if std::mem::replace(&mut state.trying[self.caller as usize], true) {
-                return (Some(overdue.clamp(GRACE / 10_000, GRACE / 50)), old_waker);
-            } else {
-                (self.stage, self.must_reset_gate) = (Stage::Trying, true);
+            if is_new && self.line == Line::Waiters {
+                state.draw_ticket(state.waiters().len() - 1);
             }
-            *state.permits(mode == Mode::Exclusive) += 1;
-            self.loan = state.idle.pop().map(|member| Loan::new(member, mode));
-            (Some(Duration::ZERO), old_waker)
+            (if let Next::StepAtFile = next { self.prepare_step(state) } else { next }, None)
         });
-        again
+        Ok(next)
     }
 
-    /// What needs no wait: to join the crowd of readers, or a first attempt.
-    fn attempt(&mut self) -> Option<PoolHold> {
-        if self.mode == Mode::Shared {
-            let joint = self.local.gate.update(|state| state.joint.upgrade());
-            if let Some(joint) = joint.filter(|joint| self.may_join(joint)) {
-                return Some(PoolHold::Joint(joint));
-            }
+    /// Joins the line. Once admitted, it borrows a member and makes one attempt.
+    fn take_turn(&mut self, state: &mut GateState, waker: &mut Option<Waker>) -> Next {
+        let (line, mode) = (self.line, self.mode);
+        if self.loan.is_some() {
+            return Next::StepAtFile;
+        } else if self.number.is_none() && line != Line::Waiters && state.refuses(mode) {
+            return Next::End(None);
         }
-        match self.loan.as_mut()?.get_mut().lock.first_attempt(self.mode, false) {
-            Outcome::Granted(grant) => Some(self.granted(grant)),
-            _ => None,
+        let number = *self.number.get_or_insert_with(|| state.join(line, mode));
+        // A try's grace is for outwaiting those who are stuck, so it restarts when a try ahead wins.
+        let is_later = |win: &Deadline| win.overdue() < self.deadline.overdue();
+        self.deadline = state.last_wins[line as usize].filter(is_later).unwrap_or(self.deadline);
+        if !state.admits(line, number, self.pool.gate.order, waker) {
+            return Next::WaitInLine;
         }
-    }
-
-    /// Not if a new reader would overtake a waiter in the file's queue whom it must not.
-    fn may_join(&self, joint: &Loan) -> bool {
-        let queue = joint.member().queue();
-        joint.member().table().records_intact()
-            && (!queue.has_flag(QUEUED | NO_BARGING)
-                || self.local.gate.order == Order::Barge && queue.only_readers_wait())
-    }
-
-    /// No member was idle. To attach one can block, so a task has a background thread do it.
-    fn attach(&mut self) -> Result<Poll<Option<Grant>>> {
-        let (attacher, deadline) = (self.local.attacher.clone(), self.deadline);
-        let attach =
-            move || Ok(attacher.attach_within(deadline.remaining_with_grace())?.map(Lock::new));
-        let lock = match self.attached.take() {
-            Some(result) => std::mem::replace(&mut *locked(&result), Ok(None))?,
-            None if self.caller == Caller::Thread => attach()?,
-            None => {
-                let result = Arc::downgrade(self.attached.insert(Arc::new(Mutex::new(Ok(None)))));
-                return self.run_or_delegate(move || {
-                    _ = result.upgrade().map(|it| *locked(&it) = attach())
-                });
-            }
+        let Some(loan) = state.lend(line) else { return Next::Attach };
+        let Lock { member, acquirer, .. } = &mut self.loan.insert(loan).get_mut().lock;
+        self.may_attach_for_next = acquirer.waiter().is_some();
+        let outcome = match mode {
+            _ if acquirer.waiter().is_some() => Outcome::Busy,
+            Mode::Exclusive => acquirer.first_attempt(member, mode, false),
+            _ => acquirer.attempt(member, mode),
         };
-        self.loan = lock.map(|lock| Loan::new(self.local.gate.add(lock), self.mode));
-        Ok(if self.loan.is_some() { Poll::Pending } else { Poll::Ready(None) })
+        if let Outcome::Granted(grant) = outcome { Next::End(Some(grant)) } else { Next::StepAtFile }
+    }
+
+    /// The step may win, so the waiter behind us must have its place in the file's queue first.
+    fn prepare_step(&mut self, state: &mut GateState) -> Next {
+        let acquirer = &mut self.loan.as_mut().expect("a member").get_mut().lock.acquirer;
+        let is_waiter = self.line == Line::Waiters;
+        acquirer.drawn_ticket = is_waiter.then(|| state.waiters()[0].ticket).flatten();
+        let lacks_member = is_waiter && acquirer.waiter().is_some_and(|us| !state.note_queued(us));
+        match lacks_member && std::mem::take(&mut self.may_attach_for_next) {
+            true => Next::Attach,
+            false => Next::StepAtFile,
+        }
+    }
+
+    fn wait_in_line(&mut self, waker: &Waker) -> Poll<Result<Option<PoolHold>>> {
+        let time = match self.line {
+            Line::Waiters => self.deadline.remaining(),
+            _ => self.deadline.remaining_with_grace(),
+        };
+        if time.is_zero() && self.line != Line::Waiters {
+            return Poll::Ready(Ok(None));
+        } else if self.caller == Caller::Thread {
+            std::thread::park_timeout(time.min(LONGEST_SLEEP));
+        } else if time != Duration::MAX {
+            self.timer = self.pool.timers.wake_after(time, waker).map_err(self.pool.no_thread())?;
+        }
+        Poll::Pending
+    }
+
+    /// Adds an idle member to the gate.
+    fn attach(&mut self) -> Result<Next> {
+        let (attacher, gate) = (self.pool.attacher.clone(), Arc::clone(&self.pool.gate));
+        let result = Arc::downgrade(self.attached.insert(Arc::new(Mutex::new(Ok(false)))));
+        let deadline = self.deadline;
+        self.run_or_delegate(move || {
+            let is_wanted = || result.strong_count() > 0;
+            let attached = attacher.attach_while(deadline.remaining_with_grace(), &is_wanted);
+            let added = attached.map(|new| new.map(|new| gate.add(Lock::new(new))).is_some());
+            _ = result.upgrade().map(|result| *locked(&result) = added);
+        })
     }
 
     /// One step of a handle's wait, and its sleep.
-    fn step_at_file(&mut self) -> Result<Poll<Option<Grant>>> {
+    fn step_at_file(&mut self) -> Result<Next> {
         let lock = &mut self.loan.as_mut().expect("a member").get_mut().lock;
         let sleep = match lock.acquirer.step(&mut lock.member, self.mode, self.deadline) {
             Continue(sleep) => sleep,
-            Break(outcome) => return lock.result_of(outcome).map(Poll::Ready),
+            Break(outcome) => return lock.result_of(outcome).map(Next::End),
         };
+        if let Some(waiter) = lock.acquirer.waiter().filter(|_| self.line == Line::Waiters) {
+            self.pool.gate.update(|state| state.note_queued(waiter));
+        }
+        self.may_attach_for_next |= sleep.position > 0 || !sleep.holders.is_empty() || lock.member.hold_word().holder().is_some();
         let table = lock.member.table();
         let word = table.mapping.share(table.layout.record(lock.member.id().index()).start + FUTEX);
         self.run_or_delegate(move || {
@@ -224,80 +233,69 @@ impl<'a> Acquisition<'a> {
         })
     }
 
-    /// A thread does the work itself, and a task leaves it to a background thread.
-    fn run_or_delegate(
-        &mut self,
-        work: impl FnOnce() + Send + 'static,
-    ) -> Result<Poll<Option<Grant>>> {
-        if self.deadline.overdue().is_none() {
-            self.local.gate.update(|state| state.waiting_at_file = Some(self.mode));
-            self.must_reset_gate = true;
-        }
+    /// A thread does work that blocks by itself. A task leaves it to a background thread.
+    fn run_or_delegate(&mut self, work: impl FnOnce() + Send + 'static) -> Result<Next> {
         if self.caller == Caller::Thread {
             work();
         } else {
-            let background = &self.local.backgrounds[usize::from(self.stage == Stage::Trying)];
-            self.work = Some(background.run(work).map_err(self.local.no_thread())?);
+            let background = &self.pool.backgrounds[usize::from(self.line != Line::Waiters)];
+            self.work = Some(background.run(work).map_err(self.pool.no_thread())?);
         }
-        Ok(Poll::Pending)
+        Ok(Next::AskAgain)
     }
 
-    fn granted(&mut self, grant: Grant) -> PoolHold {
+    /// Makes our loan into a hold. A reader in a crowd exchanges it for the crowd's joint hold.
+    fn hold(&mut self, grant: Grant) -> PoolHold {
         let mut loan = self.loan.take().expect("a member");
         loan.get_mut().owner_died = grant.owner_died;
-        if !self.must_reset_gate {
-            self.stage = Stage::Outside;
+        if self.mode != Mode::Shared && self.number.is_none() {
             return PoolHold::Own(loan);
         }
-        let (hold, _unused) = self.local.gate.update(|state| {
-            self.end_stage(state);
+        let (hold, _request, _unused) = self.pool.gate.update(|state| {
+            let request = self.leave_as_winner(state);
             if self.mode != Mode::Shared || state.sharers <= CROWD {
-                return (PoolHold::Own(loan), (None, None));
+                return (PoolHold::Own(loan), request, None);
             }
             match state.joint.upgrade() {
                 Some(joint) if joint.member().table().records_intact() => {
-                    (PoolHold::Joint(joint), (Some(loan), None))
+                    (PoolHold::Joint(joint), request, Some(PoolHold::Own(loan)))
                 }
                 stale => {
                     let joint = Arc::new(loan);
                     state.joint = Arc::downgrade(&joint);
-                    (PoolHold::Joint(joint), (None, stale))
+                    (PoolHold::Joint(joint), request, stale.map(PoolHold::Joint))
                 }
             }
         });
         hold
     }
 
-    fn end_stage(&mut self, state: &mut GateState) {
-        match std::mem::replace(&mut self.stage, Stage::Outside) {
-            Stage::Outside => {}
-            Stage::InTurn => (state.sharer_entering, state.waiting_at_file) = (false, None),
-            Stage::Trying => state.trying[self.caller as usize] = false,
+    fn leave_as_winner(&mut self, state: &mut GateState) -> Option<Request> {
+        if self.line != Line::Waiters {
+            state.last_wins[self.line as usize] = Some(Deadline::after(Duration::ZERO));
         }
+        state.leave(self.line, self.number.take()?)
     }
-}
 
-impl Drop for Acquisition<'_> {
-    fn drop(&mut self) {
-        if self.stage == Stage::Outside && self.ticket.is_none() {
-            return;
-        }
-        let has_bare_permit = self.stage != Stage::Outside && self.loan.is_none();
-        if let Some(mut loan) = self.loan.take() {
-            // Before our permit ends, or we might undo what the next caller has noted.
-            if self.mode == Mode::Exclusive {
-                self.local.gate.update(|state| self.end_stage(state));
-            }
+    /// Gives up our places in the file's queue and in the line.
+    fn leave(&mut self) {
+        let Some(number) = self.number.take() else { return };
+        let give_back = |mut loan: Loan| {
             let Lock { member, acquirer, .. } = &mut loan.get_mut().lock;
             acquirer.leave_queue(member);
             if self.work.is_some() && member.table().intact() {
                 member.queue().interrupt(member.id());
             }
-        }
-        let _waker = self.local.gate.update(|state| {
-            *state.permits(self.mode == Mode::Exclusive) -= usize::from(has_bare_permit);
-            self.end_stage(state);
-            state.leave(&mut self.ticket)
-        });
+        };
+        // The member first, so that the next in line finds it idle.
+        self.loan.take().into_iter().for_each(give_back);
+        let request = self.pool.gate.update(|state| state.leave(self.line, number));
+        request.and_then(|request| request.placed).into_iter().for_each(give_back);
+    }
+}
+
+impl Drop for Acquisition<'_> {
+    fn drop(&mut self) {
+        self.leave();
     }
 }

@@ -1,7 +1,7 @@
-//! The reader-writer queue inside one process, and the members that it lends to those whom it admits.
+//! The lines in which the callers of one process wait, and the members that the gate lends them.
 //!
-//! A permit lasts as long as the hold that is taken with it. So a writer's successor finds the file free,
-//! unless another process has it. The gate grants no hold: the registers still decide.
+//! Only the first of a line goes to the file, and it stays in the line until it has a hold or gives
+//! up. So the others need no member. The gate grants no hold: the registers still decide.
 
 use std::collections::VecDeque;
 use std::sync::atomic::AtomicBool;
@@ -12,23 +12,47 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use super::background::{locked, wake};
-use crate::format::{Ending, Mode};
+use crate::format::{Ending, Mode, Table};
 use crate::lock::Lock;
 use crate::member::{Member, Outcome};
-use crate::queue::Order;
+use crate::queue::{Order, Queue, Waiter};
 use crate::sys::ProcessStamp;
 use crate::sys::spare::{Contents, Spare};
+use crate::wait::Deadline;
 
 /// How many idle members are kept. Each has two descriptors, besides the mapped one that all share.
 const MOST_IDLE: usize = 17;
 /// How long running threads may go ahead of the first waiter.
 const BARGING_WINDOW: Duration = Duration::from_millis(1);
 
+/// A try must get its answer while the first waiter sleeps, so tries have lines of their own. There
+/// are two because a thread's try may be what keeps a task from being polled.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Line {
+    Waiters,
+    ThreadTries,
+    TaskTries,
+}
+
+/// One caller's entry in a line.
+pub struct Request {
+    /// It rises with each request, in whichever line.
+    number: u64,
+    mode: Mode,
+    /// `None` once the caller has been woken or admitted.
+    waker: Option<Waker>,
+    /// A sharer's ticket for the file's queue, drawn when it began to wait.
+    pub ticket: Option<u64>,
+    /// A member that keeps that place in the file's queue, until the caller takes it over.
+    pub placed: Option<Loan>,
+    is_in_file_queue: bool,
+}
+
 pub struct Gate {
     pub order: Order,
     process: ProcessStamp,
-    /// The fast path. While no permit is out, an idle member lies here, and to borrow it is to have a
-    /// permit. [`Gate::update`] closes it, and counts such a permit like the others.
+    /// The fast path. While no member is on loan, an idle one lies here. [`Gate::update`] closes the
+    /// place, and counts a member that was borrowed from it like any other loan.
     spare: Spare<PooledLock>,
     has_waiters: AtomicBool,
     state: Mutex<GateState>,
@@ -37,25 +61,21 @@ pub struct Gate {
 #[derive(Default)]
 pub struct GateState {
     #[expect(clippy::vec_box, reason = "the spare and the loans take them as boxes")]
-    pub idle: Vec<Box<PooledLock>>,
-    /// How many exclusive permits are out, and how many for readers and slots.
+    idle: Vec<Box<PooledLock>>,
+    /// How many members are on loan for exclusive holds, and how many for readers and slots.
     writers: usize,
     pub sharers: usize,
-    /// A sharer has been admitted, and has no hold yet. One at a time goes to the file, so that waiters
-    /// need no members.
-    pub sharer_entering: bool,
-    /// What the caller that was last admitted is waiting for at the file, if it must wait.
-    pub waiting_at_file: Option<Mode>,
-    /// Whether a thread, and whether a task, is making a try out of turn.
-    pub trying: [bool; 2],
     /// The hold that a crowd of readers shares.
     pub joint: Weak<Loan>,
-    /// By ticket. A waiter has no waker once it has been woken.
-    waiters: VecDeque<(u64, Mode, Option<Waker>)>,
-    next_ticket: u64,
+    lines: [VecDeque<Request>; 3],
+    last_number: u64,
+    /// When a try from each line last got a hold.
+    pub last_wins: [Option<Deadline>; 3],
     /// When the first waiter first found the lock taken, and whether that was long ago.
     first_refused: Option<Instant>,
     no_barging: bool,
+    /// The newest member's view of the file, from which tickets are drawn.
+    table: Option<Table>,
     /// The pool is gone, so members that come back are dropped.
     pub closed: bool,
 }
@@ -67,12 +87,12 @@ pub struct PooledLock {
     gate: Arc<Gate>,
     exclusive: bool,
     pub owner_died: bool,
-    /// How its hold ends: as a rule, and if a panic drops it.
+    /// How its hold ends: normally, and if a panic drops it.
     pub endings: [Ending; 2],
 }
 
-/// A member with a permit, and with its hold if it has one. All go back when it is dropped. It is a
-/// bare pointer, so that a guard stays in the processor's registers, and `None` only in `drop`.
+/// A member on loan, with its hold if it has one. Dropping it ends both. It is a bare pointer, so
+/// that a guard stays in the processor's registers, and `None` only in `drop`.
 pub struct Loan(Option<Box<PooledLock>>);
 
 impl Gate {
@@ -81,9 +101,17 @@ impl Gate {
         Arc::new(Self { order, process: ProcessStamp::this_process(), spare, has_waiters, state })
     }
 
-    pub fn add(self: &Arc<Self>, lock: Lock) -> Box<PooledLock> {
+    /// Adds an idle member.
+    pub fn add(self: &Arc<Self>, lock: Lock) {
         let (gate, endings) = (Arc::clone(self), [Ending::Untouched; 2]);
-        Box::new(PooledLock { lock, gate, exclusive: false, owner_died: false, endings })
+        self.update(|state| {
+            let table = lock.member.table();
+            if state.table.replace(table.share()).is_none_or(|old| old.epoch != table.epoch) {
+                (0..state.waiters().len()).for_each(|position| state.draw_ticket(position));
+            }
+            let pooled = PooledLock { lock, gate, exclusive: false, owner_died: false, endings };
+            state.idle.push(Box::new(pooled));
+        });
     }
 
     /// The fast path: a handle's own first attempt, with the spare member.
@@ -103,28 +131,30 @@ impl Gate {
         Some(Loan::new(pooled, mode))
     }
 
-    /// Changes the state, and then wakes the first waiter if its turn has come.
+    /// Changes the state, and then wakes the first of each line if its turn has come.
     ///
-    /// To wake or drop a waker can run any code, which may come back here. So `change` drops none.
+    /// `change` must drop no waker and no loan: either can run code that comes back here.
     pub fn update<R>(&self, change: impl FnOnce(&mut GateState) -> R) -> R {
         let mut state = locked(&self.state);
         match self.spare.close() {
             Contents::Item(pooled) => state.idle.push(pooled),
-            Contents::Borrowed(exclusive) => *state.permits(exclusive) += 1,
+            Contents::Borrowed(exclusive) => *state.loans(exclusive) += 1,
             Contents::Closed => {}
         }
         let result = change(&mut state);
-        let is_due = state.has_room();
-        let waker = state.waiters.front_mut().filter(|_| is_due).and_then(|first| first.2.take());
-        self.has_waiters.store(!state.waiters.is_empty(), Relaxed);
+        let wakers = [Line::Waiters, Line::ThreadTries, Line::TaskTries].map(|line| {
+            state.is_due(line, self.order).then(|| state.lines[line as usize][0].waker.take())?
+        });
+        let has_waiters = !state.waiters().is_empty();
+        self.has_waiters.store(has_waiters, Relaxed);
         let most = if state.closed { 0 } else { MOST_IDLE };
         let _surplus = (state.idle.len() > most).then(|| state.idle.split_off(most));
-        let may_open = state.waiters.is_empty() || self.order == Order::Barge && !state.no_barging;
+        let may_open = !has_waiters || self.order == Order::Barge && !state.no_barging;
         if may_open && state.writers + state.sharers == 0 {
             state.idle.pop().into_iter().for_each(|pooled| self.spare.open(pooled));
         }
         drop(state);
-        waker.into_iter().for_each(wake);
+        wakers.into_iter().flatten().for_each(wake);
         result
     }
 
@@ -145,79 +175,132 @@ impl Gate {
             return;
         }
         let _dropped = Arc::clone(&pooled.gate).update(|state| {
-            *state.permits(pooled.exclusive) -= 1;
+            *state.loans(pooled.exclusive) -= 1;
             let is_attached = pooled.lock.member.attached();
             state.idle.push(pooled);
             // A file that was overwritten cannot be set up again until all its members have let go.
-            (!is_attached).then(|| std::mem::take(&mut state.idle))
+            (!is_attached).then(|| (std::mem::take(&mut state.idle), state.table.take()))
         });
     }
 }
 
 impl GateState {
-    /// A writer does not wait here for sharers, but in the file's queue, where other processes' readers
-    /// see it.
-    fn has_room(&self) -> bool {
-        self.writers == 0 && !self.sharer_entering
+    /// Joins a line, and returns the request's number.
+    pub fn join(&mut self, line: Line, mode: Mode) -> u64 {
+        self.last_number += 1;
+        let (number, waker, ticket, placed) = (self.last_number, None, None, None);
+        let request = Request { number, mode, waker, ticket, placed, is_in_file_queue: false };
+        self.lines[line as usize].push_back(request);
+        number
     }
 
-    /// Whether there is room, and it is this caller's turn.
-    pub fn admits(&mut self, ticket: Option<u64>, may_barge: bool) -> bool {
-        let is_first = self.waiters.front().map(|first| first.0) == ticket;
-        let barges = may_barge && !self.no_barging && self.sharers == 0;
-        if !self.has_room() && is_first && ticket.is_some() {
+    pub fn leave(&mut self, line: Line, number: u64) -> Option<Request> {
+        let position = self.position(line, number);
+        if (line, position) == (Line::Waiters, 0) {
+            (self.first_refused, self.no_barging) = (None, false);
+        }
+        self.lines[line as usize].remove(position)
+    }
+
+    /// Gives the sharer at that position among the waiters the place in the file's queue that a
+    /// handle would take now. Writers queue afresh, which gives other processes their turns.
+    pub fn draw_ticket(&mut self, position: usize) {
+        let request = &mut self.lines[Line::Waiters as usize][position];
+        if request.mode != Mode::Exclusive {
+            request.ticket = self.table.as_ref().filter(|table| table.intact()).map(Queue::draw_ticket);
+        }
+    }
+
+    /// Whether a try must fail, because it cannot share the lock with a waiter that came before it.
+    pub fn refuses(&self, mode: Mode) -> bool {
+        self.waiters().iter().any(|other| mode == Mode::Exclusive || other.mode == Mode::Exclusive)
+    }
+
+    /// Whether this request may go to the file now. If not, `waker` is exchanged for its old one.
+    pub fn admits(&mut self, line: Line, number: u64, order: Order, waker: &mut Option<Waker>) -> bool {
+        let position = self.position(line, number);
+        if position == 0 && self.is_due(line, order) {
+            return true;
+        }
+        std::mem::swap(&mut self.lines[line as usize][position].waker, waker);
+        if (line, position) == (Line::Waiters, 0) {
             let now = Instant::now();
             self.no_barging = now - *self.first_refused.get_or_insert(now) >= BARGING_WINDOW;
         }
-        self.has_room() && (is_first || barges)
+        false
     }
 
-    pub fn permits(&mut self, exclusive: bool) -> &mut usize {
+    /// Whether the first of the line may go to the file.
+    fn is_due(&self, line: Line, order: Order) -> bool {
+        let Some(first) = self.lines[line as usize].front() else { return false };
+        if line == Line::Waiters {
+            // A writer waits for the pool's sharers in the file's queue, where other processes'
+            // readers see it.
+            return self.writers == 0 || first.is_in_file_queue;
+        }
+        // A try asks the file once the file knows of what comes before it. Only readers pass each other.
+        let mut ahead = self.waiters().iter().take_while(|other| other.number < first.number);
+        self.writers > 0
+            || self.waiters().front().is_some_and(|waiter| waiter.is_in_file_queue)
+            || ahead.all(|other| (order, first.mode, other.mode) == (Order::Barge, Mode::Shared, Mode::Shared))
+    }
+
+    /// A member for the first of the line, if one is idle.
+    pub fn lend(&mut self, line: Line) -> Option<Loan> {
+        let first = &mut self.lines[line as usize][0];
+        let mode = first.mode;
+        first.placed.take().or_else(|| self.lend_idle(mode))
+    }
+
+    fn lend_idle(&mut self, mode: Mode) -> Option<Loan> {
+        let pooled = self.idle.pop()?;
+        *self.loans(mode == Mode::Exclusive) += 1;
+        Some(Loan::new(pooled, mode))
+    }
+
+    /// Notes that the first waiter is in the file's queue. If it and the next are sharers, a member
+    /// takes the next one's place there too, or a writer would get in between each two of them.
+    /// Returns false if no member is idle for that. Benchmark rows: "behind a writer".
+    pub fn note_queued(&mut self, first: Waiter) -> bool {
+        let waiters = &mut self.lines[Line::Waiters as usize];
+        waiters[0].is_in_file_queue = true;
+        let Some(next) = waiters.get(1).filter(|_| first.mode != Mode::Exclusive) else { return true };
+        let (mode, Some(ticket), false) = (next.mode, next.ticket, next.is_in_file_queue) else {
+            return true;
+        };
+        let Some(mut loan) = self.lend_idle(mode) else { return false };
+        let Lock { member, acquirer, .. } = &mut loan.get_mut().lock;
+        if member.table().records_intact() {
+            acquirer.join_queue(member, mode, ticket.max(first.rank().0 + 1));
+        }
+        let next = &mut self.lines[Line::Waiters as usize][1];
+        (next.placed, next.is_in_file_queue) = (Some(loan), true);
+        true
+    }
+
+    pub fn waiters(&self) -> &VecDeque<Request> {
+        &self.lines[Line::Waiters as usize]
+    }
+
+    fn position(&self, line: Line, number: u64) -> usize {
+        let line = &self.lines[line as usize];
+        // It is right at once unless somebody has left from the middle, or has joined another line.
+        let guess = (number - line[0].number) as usize;
+        match line.get(guess) {
+            Some(request) if request.number == number => guess,
+            _ => line.partition_point(|request| request.number < number),
+        }
+    }
+
+    fn loans(&mut self, exclusive: bool) -> &mut usize {
         if exclusive { &mut self.writers } else { &mut self.sharers }
-    }
-
-    /// Whether a try must fail because it is a waiter's turn. Only a reader may pass readers.
-    pub fn refuses(&self, mode: Mode, order: Order) -> bool {
-        let mut waiting = self.waiters.iter().map(|waiter| waiter.1).chain(self.waiting_at_file);
-        waiting.any(|other| (order, mode, other) != (Order::Barge, Mode::Shared, Mode::Shared))
-    }
-
-    /// Joins the queue if `ticket` is `None`. Returns the waker that the new one replaces.
-    pub fn wait(
-        &mut self,
-        ticket: &mut Option<u64>,
-        mode: Mode,
-        waker: Option<Waker>,
-    ) -> Option<Waker> {
-        if let Some(index) = ticket.and_then(|ticket| self.index_of(ticket)) {
-            return std::mem::replace(&mut self.waiters[index].2, waker);
-        }
-        self.next_ticket += 1;
-        self.waiters.push_back((*ticket.insert(self.next_ticket), mode, waker));
-        None
-    }
-
-    /// Leaves the queue, and returns the waker that was there.
-    pub fn leave(&mut self, ticket: &mut Option<u64>) -> Option<Waker> {
-        let index = self.index_of(ticket.take()?)?;
-        if index == 0 {
-            (self.first_refused, self.no_barging) = (None, false);
-        }
-        self.waiters.remove(index)?.2
-    }
-
-    fn index_of(&self, ticket: u64) -> Option<usize> {
-        if self.waiters.front()?.0 == ticket {
-            return Some(0);
-        }
-        self.waiters.binary_search_by_key(&ticket, |waiter| waiter.0).ok()
     }
 }
 
 impl Loan {
-    /// The caller has a permit for `mode`. Until a guard says otherwise, a hold ends as untouched.
+    /// The gate has counted it. Until a guard says otherwise, a hold ends as untouched.
     #[inline(always)]
-    pub fn new(mut pooled: Box<PooledLock>, mode: Mode) -> Self {
+    fn new(mut pooled: Box<PooledLock>, mode: Mode) -> Self {
         (pooled.exclusive, pooled.endings) = (mode == Mode::Exclusive, [Ending::Untouched; 2]);
         Self(Some(pooled))
     }

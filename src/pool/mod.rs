@@ -1,7 +1,7 @@
 //! One lock for all the threads and tasks of a process, served from a pool of members.
 //!
 //! Callers first settle among themselves whose turn it is, at the `gate`. Only the one that it admits
-//! goes to the file, with a member that the gate lends it. `inner` has the fast path, and `acquisition`
+//! goes to the file, with a member that the gate lends it. `state` has the fast path, and `acquisition`
 //! the slow one, for threads and tasks alike. Threads in the `background` sleep on behalf of tasks.
 
 mod acquisition;
@@ -9,7 +9,7 @@ mod background;
 mod gate;
 mod guard;
 mod handle;
-mod inner;
+mod state;
 
 use std::fmt;
 use std::marker::PhantomData;
@@ -18,7 +18,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use self::acquisition::Caller;
-use self::inner::{Inner, block_on};
+use self::state::{PoolState, block_on};
 use crate::error::Result;
 use crate::format::Mode;
 use crate::lock::{Lock, expect_granted};
@@ -58,19 +58,19 @@ pub use handle::Handle;
 /// queue, holds nothing, and has not changed `owner_died`. One that has been polled must be polled
 /// again when it is woken, or dropped: the pool's other callers wait behind it.
 pub struct Pool<H> {
-    inner: Arc<Inner>,
+    state: Arc<PoolState>,
     handle: PhantomData<fn(H) -> H>,
 }
 
 impl<H: Handle> Pool<H> {
     /// Makes `handle` the first member. The others get its options.
     pub fn new(handle: H) -> Self {
-        Self { inner: Arc::new(Inner::new(handle.into_lock())), handle: PhantomData }
+        Self { state: Arc::new(PoolState::new(handle.into_lock())), handle: PhantomData }
     }
 
     /// The lock file.
     pub fn path(&self) -> &Path {
-        &self.inner.attacher.location().path
+        &self.state.attacher.location().path
     }
 
     /// Like [`Lock::lock`].
@@ -88,13 +88,13 @@ impl<H: Handle> Pool<H> {
     /// Like [`Lock::try_lock_for`].
     #[inline(always)]
     pub fn try_lock_for(&self, timeout: Duration) -> Result<Option<PoolGuard<H>>> {
-        Ok(self.inner.hold(Mode::Exclusive, timeout)?.map(PoolGuard::new))
+        Ok(self.state.hold(Mode::Exclusive, timeout)?.map(PoolGuard::new))
     }
 
     /// [`lock`](Self::lock) for a task.
     #[inline]
     pub fn lock_async(&self) -> impl Future<Output = Result<PoolGuard<H>>> + Send + use<H> {
-        self.inner
+        self.state
             .hold_async(Mode::Exclusive, Duration::MAX, |hold| PoolGuard::new(expect_granted(hold)))
     }
 
@@ -112,7 +112,7 @@ impl<H: Handle> Pool<H> {
         &self,
         timeout: Duration,
     ) -> impl Future<Output = Result<Option<PoolGuard<H>>>> + Send + use<H> {
-        self.inner.hold_async(Mode::Exclusive, timeout, |hold| hold.map(PoolGuard::new))
+        self.state.hold_async(Mode::Exclusive, timeout, |hold| hold.map(PoolGuard::new))
     }
 
     /// Like [`Lock::lock_shared`]. Many readers of one pool share a member, and then count as one
@@ -131,13 +131,13 @@ impl<H: Handle> Pool<H> {
     /// Like [`Lock::try_lock_shared_for`].
     #[inline(always)]
     pub fn try_lock_shared_for(&self, timeout: Duration) -> Result<Option<H::Reader>> {
-        Ok(self.inner.hold(Mode::Shared, timeout)?.map(H::reader))
+        Ok(self.state.hold(Mode::Shared, timeout)?.map(H::reader))
     }
 
     /// [`lock_shared`](Self::lock_shared) for a task.
     #[inline]
     pub fn lock_shared_async(&self) -> impl Future<Output = Result<H::Reader>> + Send + use<H> {
-        self.inner.hold_async(Mode::Shared, Duration::MAX, |hold| H::reader(expect_granted(hold)))
+        self.state.hold_async(Mode::Shared, Duration::MAX, |hold| H::reader(expect_granted(hold)))
     }
 
     /// [`try_lock_shared`](Self::try_lock_shared) for a task.
@@ -154,7 +154,7 @@ impl<H: Handle> Pool<H> {
         &self,
         timeout: Duration,
     ) -> impl Future<Output = Result<Option<H::Reader>>> + Send + use<H> {
-        self.inner.hold_async(Mode::Shared, timeout, |hold| hold.map(H::reader))
+        self.state.hold_async(Mode::Shared, timeout, |hold| hold.map(H::reader))
     }
 }
 
@@ -178,7 +178,7 @@ impl Pool<Lock> {
         slots: usize,
         timeout: Duration,
     ) -> Result<Option<PoolGuard<Lock>>> {
-        Ok(self.inner.hold(self.inner.attacher.slot_mode(slots)?, timeout)?.map(PoolGuard::new))
+        Ok(self.state.hold(self.state.attacher.slot_mode(slots)?, timeout)?.map(PoolGuard::new))
     }
 
     /// [`lock_slot`](Self::lock_slot) for a task.
@@ -208,10 +208,10 @@ impl Pool<Lock> {
         timeout: Duration,
     ) -> impl Future<Output = Result<Option<PoolGuard<Lock>>>> + Send + use<> {
         let waiting = self
-            .inner
+            .state
             .attacher
             .slot_mode(slots)
-            .map(|mode| self.inner.hold_async(mode, timeout, |hold| hold.map(PoolGuard::new)));
+            .map(|mode| self.state.hold_async(mode, timeout, |hold| hold.map(PoolGuard::new)));
         async move { waiting?.await }
     }
 }
@@ -229,7 +229,7 @@ impl<T: Value + ?Sized> Pool<Mutex<T>> {
         timeout: Duration,
     ) -> Result<Option<PoolGuard<Mutex<T>>>> {
         let deadline = Deadline::after(timeout);
-        let waiting = self.inner.hold_when(on_value(condition), deadline, Caller::Thread);
+        let waiting = self.state.hold_when(on_value(condition), deadline, Caller::Thread);
         Ok(block_on(waiting)?.map(PoolGuard::new))
     }
 
@@ -248,10 +248,10 @@ impl<T: Value + ?Sized> Pool<Mutex<T>> {
         condition: F,
         timeout: Duration,
     ) -> impl Future<Output = Result<Option<PoolGuard<Mutex<T>>>>> + use<T, F> {
-        let inner = Arc::clone(&self.inner);
+        let state = Arc::clone(&self.state);
         async move {
             let waiting =
-                inner.hold_when(on_value(condition), Deadline::after(timeout), Caller::Task);
+                state.hold_when(on_value(condition), Deadline::after(timeout), Caller::Task);
             Ok(waiting.await?.map(PoolGuard::new))
         }
     }
@@ -259,13 +259,13 @@ impl<T: Value + ?Sized> Pool<Mutex<T>> {
 
 impl<H> Clone for Pool<H> {
     fn clone(&self) -> Self {
-        Self { inner: Arc::clone(&self.inner), handle: PhantomData }
+        Self { state: Arc::clone(&self.state), handle: PhantomData }
     }
 }
 
 impl<H> fmt::Debug for Pool<H> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let path = &self.inner.attacher.location().path;
+        let path = &self.state.attacher.location().path;
         f.debug_struct("Pool").field("path", path).finish_non_exhaustive()
     }
 }

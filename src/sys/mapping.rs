@@ -15,6 +15,7 @@ pub type Word = std::sync::atomic::AtomicU64;
 
 /// Memory as long as the file can ever become, so that growth needs no new mapping. To touch a
 /// page beyond the end of the file is a SIGBUS: stay within [`Mapping::backed`].
+#[derive(Clone)]
 pub struct Mapping {
     /// The start of `region`, to be reached without following a pointer.
     start: Address,
@@ -23,6 +24,7 @@ pub struct Mapping {
     file: Arc<CheckedFile>,
 }
 
+#[derive(Clone, Copy)]
 struct Address(*mut Word);
 
 // SAFETY: it points to atomics, and never changes.

@@ -7,7 +7,7 @@ use std::task::{Context, Poll, Wake, Waker};
 use std::thread::{self, Thread};
 use std::time::Duration;
 
-use super::acquisition::{Acquisition, Caller, Local};
+use super::acquisition::{Acquisition, Caller, ProcessPool};
 use super::background::{Background, Done, locked};
 use super::gate::Gate;
 use super::guard::PoolHold;
@@ -23,9 +23,9 @@ use crate::wait::Deadline;
 
 type SlowPath = Pin<Box<dyn Future<Output = Result<Option<PoolHold>>> + Send>>;
 
-pub struct Inner {
+pub struct PoolState {
     pub attacher: Attacher,
-    per_process: PerProcess<(Local, Changes)>,
+    per_process: PerProcess<(ProcessPool, Changes)>,
 }
 
 /// Sleeps for the tasks that wait for the data to change. Those with one request share one sleep.
@@ -35,24 +35,24 @@ struct Changes {
     latest: Mutex<Option<(ChangeRequest, Arc<Done>)>>,
 }
 
-fn start(attacher: &Attacher) -> (Local, Changes) {
+fn start(attacher: &Attacher) -> (ProcessPool, Changes) {
     let (attacher, gate) = (attacher.clone(), Gate::new(attacher.order));
     let (timers, backgrounds, changes) = Default::default();
-    (Local { attacher, gate, timers, backgrounds }, changes)
+    (ProcessPool { attacher, gate, timers, backgrounds }, changes)
 }
 
-impl Inner {
+impl PoolState {
     pub fn new(mut lock: Lock) -> Self {
         // A guard that was forgotten never finished.
         if lock.member.has_hold() {
             lock.member.release(Ending::Unfinished);
         }
         let attacher = lock.attacher.clone();
-        let (local, changes) = start(&attacher);
+        let (pool, changes) = start(&attacher);
         if lock.member.attached() {
-            local.gate.update(|state| state.idle.push(local.gate.add(lock)));
+            pool.gate.add(lock);
         }
-        Self { attacher, per_process: PerProcess::new((local, changes)) }
+        Self { attacher, per_process: PerProcess::new((pool, changes)) }
     }
 
     #[inline(always)]
@@ -72,14 +72,14 @@ impl Inner {
         timeout: Duration,
         finish: F,
     ) -> impl Future<Output = Result<T>> + use<T, F> {
-        let (inner, mut slow) = (Arc::clone(self), None);
+        let (state, mut slow) = (Arc::clone(self), None);
         poll_fn(move |context| {
             if slow.is_none() {
-                if let Some(hold) = inner.first_attempt(mode, Caller::Task, true) {
+                if let Some(hold) = state.first_attempt(mode, Caller::Task, true) {
                     return Poll::Ready(Ok(finish(Some(hold))));
                 }
             }
-            let slow = slow.get_or_insert_with(|| inner.slow_path(mode, timeout));
+            let slow = slow.get_or_insert_with(|| state.slow_path(mode, timeout));
             slow.as_mut().poll(context).map_ok(&finish)
         })
     }
@@ -115,15 +115,15 @@ impl Inner {
     }
 
     #[inline(always)]
-    fn ours(&self) -> &(Local, Changes) {
+    fn ours(&self) -> &(ProcessPool, Changes) {
         self.per_process.get(|| start(&self.attacher))
     }
 
     #[cold]
     fn slow_path(self: &Arc<Self>, mode: Mode, timeout: Duration) -> SlowPath {
-        let (inner, deadline) = (Arc::clone(self), Deadline::after(timeout));
+        let (state, deadline) = (Arc::clone(self), Deadline::after(timeout));
         Box::pin(async move {
-            Ok(inner.acquire(mode, deadline, Caller::Task).await?.map(PoolHold::start_tracking))
+            Ok(state.acquire(mode, deadline, Caller::Task).await?.map(PoolHold::start_tracking))
         })
     }
 
@@ -159,12 +159,12 @@ impl Inner {
             request.wait(&word, deadline.remaining());
             return Ok(());
         }
-        let (local, changes) = self.ours();
+        let (pool, changes) = self.ours();
         let done = match &mut *locked(&changes.latest) {
             Some((same, done)) if *same == request && !done.is_over() => Arc::clone(done),
             latest => {
                 let done = changes.background.run(move || request.wait(&word, Duration::MAX));
-                Arc::clone(&latest.insert((request, done.map_err(local.no_thread())?)).1)
+                Arc::clone(&latest.insert((request, done.map_err(pool.no_thread())?)).1)
             }
         };
         let (process, mut timer) = (ProcessStamp::this_process(), LeakedInChild::default());
@@ -175,10 +175,10 @@ impl Inner {
             {
                 return Poll::Ready(Ok(()));
             }
-            *timer.get(|| None) = local
+            *timer.get(|| None) = pool
                 .timers
                 .wake_after(deadline.remaining(), context.waker())
-                .map_err(local.no_thread())?;
+                .map_err(pool.no_thread())?;
             Poll::Pending
         })
         .await
