@@ -31,6 +31,8 @@ const PARTS: &[Part] = &[
     ("others", library::others),
     ("registers", library::registers),
     ("pool", servers::pool),
+    ("tasks", servers::tasks_beside_tokio),
+    ("behind-a-writer", servers::behind_a_writer),
     ("conditions", servers::conditions),
     ("holder-death", holder_death::handles),
     ("python", python::peers),

@@ -7,9 +7,10 @@ use std::path::Path;
 use std::sync::{Arc, Barrier};
 use std::time::{Duration, Instant};
 
-use anonlock::{Mutex, Pool};
+use anonlock::{Lock, Mutex, Pool};
 use memmap2::{MmapOptions, MmapRaw};
 use nix::sched::{CpuSet, sched_getaffinity, sched_getcpu, sched_setaffinity};
+use nix::sys::signal::{SIGKILL, kill};
 use nix::sys::wait::{WaitStatus, waitpid};
 use nix::unistd::{ForkResult, Pid, fork};
 use tokio::runtime::Builder;
@@ -56,6 +57,9 @@ pub fn pool(setting: &Setting) {
             ("1,000 tasks on a `Pool`", &|path| tasks(path, 1000, 100)),
         ],
     );
+}
+
+pub fn tasks_beside_tokio(setting: &Setting) {
     compare(
         setting,
         "One hold, of 1,000 tasks that each yield while they hold:",
@@ -73,6 +77,73 @@ pub fn pool(setting: &Setting) {
             }),
         ],
     );
+}
+
+/// Each thread holds once for 1 ms, while another process writes for 50 ms, again and again.
+pub fn behind_a_writer(setting: &Setting) {
+    let hold = || std::thread::sleep(Duration::from_millis(1));
+    let handle = |path: &Path| Lock::open(path).expect("open");
+    compare(
+        setting,
+        "All of 60 threads have read once, behind a writer:",
+        &[
+            ("a handle each", &|path| {
+                beside_writer(path, || handle(path), |it| it.lock_shared().map(|_guard| hold()))
+            }),
+            ("`Pool`", &|path| {
+                let pool = Pool::new(handle(path));
+                beside_writer(path, || pool.clone(), |it| it.lock_shared().map(|_guard| hold()))
+            }),
+        ],
+    );
+    compare(
+        setting,
+        "The same, with one of 8 slots:",
+        &[
+            ("a handle each", &|path| {
+                beside_writer(path, || handle(path), |it| it.lock_slot(8).map(|_guard| hold()))
+            }),
+            ("`Pool`", &|path| {
+                let pool = Pool::new(handle(path));
+                beside_writer(path, || pool.clone(), |it| it.lock_slot(8).map(|_guard| hold()))
+            }),
+        ],
+    );
+}
+
+fn beside_writer<L: Send>(
+    path: &Path,
+    open: impl Fn() -> L,
+    hold: impl Fn(&mut L) -> anonlock::Result<()> + Sync,
+) -> f64 {
+    const THREADS: usize = 60;
+    let (locks, mut probe) = ([(); THREADS].map(|()| open()), Lock::open(path).expect("open"));
+    // SAFETY: any other thread of this process is an idle one of a pool that is gone.
+    let ForkResult::Parent { child: writer } = unsafe { fork() }.expect("fork") else {
+        loop {
+            let _guard = probe.lock().expect("lock");
+            std::thread::sleep(Duration::from_millis(50));
+        }
+    };
+    while probe.try_lock().expect("lock").is_some() {
+        std::thread::sleep(Duration::from_millis(1));
+    }
+    let (cue, hold) = (&Barrier::new(THREADS + 1), &hold);
+    let (start, _locks) = std::thread::scope(|scope| {
+        let threads = locks.map(|mut lock| {
+            scope.spawn(move || {
+                cue.wait();
+                hold(&mut lock).expect("lock");
+                lock
+            })
+        });
+        let start = Instant::now();
+        cue.wait();
+        (start, threads.map(|thread| thread.join().expect("a thread")))
+    });
+    let time = each_of(1, start.elapsed());
+    kill(writer, SIGKILL).and_then(|()| waitpid(writer, None)).expect("the writer ends");
+    time
 }
 
 pub fn conditions(setting: &Setting) {

@@ -6,8 +6,8 @@
 use std::ffi::c_void;
 use std::{io, ptr};
 
-/// The program's thread-local variables come out of it too, and its wakers run on it.
-const STACK_BYTES: usize = 1 << 20;
+/// As much as the standard library gives a thread, since the program's wakers run on it.
+const STACK_BYTES: usize = 2 << 20;
 
 /// Nobody joins the thread. If `work` panics, the process aborts.
 pub fn spawn<F: FnOnce() + Send + 'static>(work: F) -> io::Result<()> {
@@ -20,7 +20,8 @@ pub fn spawn<F: FnOnce() + Send + 'static>(work: F) -> io::Result<()> {
         // A fault while it is blocked would end the process.
         libc::sigdelset(&mut blocked, libc::SIGBUS);
         libc::pthread_attr_init(&mut attributes);
-        libc::pthread_attr_setstacksize(&mut attributes, STACK_BYTES);
+        let stack_bytes = STACK_BYTES + reserved_bytes(&attributes);
+        libc::pthread_attr_setstacksize(&mut attributes, stack_bytes);
         libc::pthread_attr_setdetachstate(&mut attributes, libc::PTHREAD_CREATE_DETACHED);
         libc::pthread_sigmask(libc::SIG_SETMASK, &blocked, &mut before);
         let errno = libc::pthread_create(&mut thread, &attributes, run::<F>, work.cast());
@@ -32,6 +33,17 @@ pub fn spawn<F: FnOnce() + Send + 'static>(work: F) -> io::Result<()> {
         }
     }
     Ok(())
+}
+
+/// How much of a thread's stack glibc takes for the program's thread-local data. musl adds that by
+/// itself, and has no such function.
+fn reserved_bytes(attributes: &libc::pthread_attr_t) -> usize {
+    type MinStack = extern "C" fn(&libc::pthread_attr_t) -> usize;
+    // SAFETY: the name is a C string. The symbol is null, or a function of that type.
+    let min_stack: Option<MinStack> = unsafe {
+        std::mem::transmute(libc::dlsym(libc::RTLD_DEFAULT, c"__pthread_get_minstack".as_ptr()))
+    };
+    min_stack.map_or(0, |min_stack| min_stack(attributes))
 }
 
 extern "C" fn run<F: FnOnce()>(work: *mut c_void) -> *mut c_void {

@@ -15,6 +15,7 @@ mod mutex;
 mod names;
 mod order;
 mod pool;
+mod pool_as_handles;
 mod prune;
 mod replacement;
 mod sharing;

@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 
 use crate::common::forks::{Fork, alone};
 use crate::common::futures::{Task, resources};
-use crate::common::{Scene, eventually};
+use crate::common::{Scene, eventually, text};
 use anonlock::{ErrorKind, Guard, Lock, Mutex, Options, Order, Pool, State};
 use nix::sys::resource::{Resource, setrlimit};
 use nix::unistd::getpid;
@@ -300,6 +300,17 @@ fn a_poll_returns_while_a_try_would_have_to_wait() {
     let task = Task::pending(pool.try_lock_shared_async());
     assert!(task.finish().is_some());
     stopped.kill();
+}
+
+/// The tunable makes glibc reserve as much in each stack as 4 MiB of `thread_local!` would.
+#[test]
+fn a_program_with_much_thread_local_data_waits_from_a_task() {
+    let (scene, program) = (Scene::new(), std::env::current_exe().unwrap());
+    let mut tests = scene.program(program.to_str().unwrap());
+    tests.args(["--exact", "tasks::tries_and_timeouts_need_no_runtime"]);
+    tests.env("GLIBC_TUNABLES", "glibc.rtld.optional_static_tls=4194304");
+    let output = tests.env("RUST_MIN_STACK", "16777216").output().unwrap();
+    assert!(text(&output.stdout).contains(" 1 passed"), "{output:?}");
 }
 
 #[test]
