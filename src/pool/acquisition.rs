@@ -99,7 +99,19 @@ impl<'a> Acquisition<'a> {
     pub fn new(pool: &'a ProcessPool, mode: Mode, deadline: Deadline, caller: Caller) -> Self {
         let line = deadline.overdue().map_or(Line::Waiters, |_| caller.line_for_tries());
         let (number, timer, loan, may_attach_for_next, attached, work) = Default::default();
-        Self { pool, mode, deadline, caller, line, number, timer, loan, may_attach_for_next, attached, work }
+        Self {
+            pool,
+            mode,
+            deadline,
+            caller,
+            line,
+            number,
+            timer,
+            loan,
+            may_attach_for_next,
+            attached,
+            work,
+        }
     }
 
     /// A thread sleeps in here, and polls again at once. Its `waker` must unpark it.
@@ -113,7 +125,9 @@ impl<'a> Acquisition<'a> {
             };
             match next {
                 Next::End(grant) => return Poll::Ready(Ok(grant.map(|grant| self.hold(grant)))),
-                Next::WaitInLine if self.line == Line::Waiters && self.deadline.overdue().is_some() => {
+                Next::WaitInLine
+                    if self.line == Line::Waiters && self.deadline.overdue().is_some() =>
+                {
                     self.leave();
                     self.line = self.caller.line_for_tries();
                 }
@@ -172,7 +186,11 @@ impl<'a> Acquisition<'a> {
             Mode::Exclusive => acquirer.first_attempt(member, mode, false),
             _ => acquirer.attempt(member, mode),
         };
-        if let Outcome::Granted(grant) = outcome { Next::End(Some(grant)) } else { Next::StepAtFile }
+        if let Outcome::Granted(grant) = outcome {
+            Next::End(Some(grant))
+        } else {
+            Next::StepAtFile
+        }
     }
 
     /// The step may win, so the waiter behind us must have its place in the file's queue first.
@@ -225,7 +243,9 @@ impl<'a> Acquisition<'a> {
         if let Some(waiter) = lock.acquirer.waiter().filter(|_| self.line == Line::Waiters) {
             self.pool.gate.update(|state| state.note_queued(waiter));
         }
-        self.may_attach_for_next |= sleep.position > 0 || !sleep.holders.is_empty() || lock.member.hold_word().holder().is_some();
+        self.may_attach_for_next |= sleep.position > 0
+            || !sleep.holders.is_empty()
+            || lock.member.hold_word().holder().is_some();
         let table = lock.member.table();
         let word = table.mapping.share(table.layout.record(lock.member.id().index()).start + FUTEX);
         self.run_or_delegate(move || {

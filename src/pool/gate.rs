@@ -207,7 +207,8 @@ impl GateState {
     pub fn draw_ticket(&mut self, position: usize) {
         let request = &mut self.lines[Line::Waiters as usize][position];
         if request.mode != Mode::Exclusive {
-            request.ticket = self.table.as_ref().filter(|table| table.intact()).map(Queue::draw_ticket);
+            request.ticket =
+                self.table.as_ref().filter(|table| table.intact()).map(Queue::draw_ticket);
         }
     }
 
@@ -217,7 +218,13 @@ impl GateState {
     }
 
     /// Whether this request may go to the file now. If not, `waker` is exchanged for its old one.
-    pub fn admits(&mut self, line: Line, number: u64, order: Order, waker: &mut Option<Waker>) -> bool {
+    pub fn admits(
+        &mut self,
+        line: Line,
+        number: u64,
+        order: Order,
+        waker: &mut Option<Waker>,
+    ) -> bool {
         let position = self.position(line, number);
         if position == 0 && self.is_due(line, order) {
             return true;
@@ -242,7 +249,9 @@ impl GateState {
         let mut ahead = self.waiters().iter().take_while(|other| other.number < first.number);
         self.writers > 0
             || self.waiters().front().is_some_and(|waiter| waiter.is_in_file_queue)
-            || ahead.all(|other| (order, first.mode, other.mode) == (Order::Barge, Mode::Shared, Mode::Shared))
+            || ahead.all(|other| {
+                (order, first.mode, other.mode) == (Order::Barge, Mode::Shared, Mode::Shared)
+            })
     }
 
     /// A member for the first of the line, if one is idle.
@@ -264,7 +273,9 @@ impl GateState {
     pub fn note_queued(&mut self, first: Waiter) -> bool {
         let waiters = &mut self.lines[Line::Waiters as usize];
         waiters[0].is_in_file_queue = true;
-        let Some(next) = waiters.get(1).filter(|_| first.mode != Mode::Exclusive) else { return true };
+        let Some(next) = waiters.get(1).filter(|_| first.mode != Mode::Exclusive) else {
+            return true;
+        };
         let (mode, Some(ticket), false) = (next.mode, next.ticket, next.is_in_file_queue) else {
             return true;
         };

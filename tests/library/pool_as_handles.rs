@@ -116,7 +116,8 @@ fn as_many_tasks_as_there_are_slots_all_win_their_tries() {
     let pool = Pool::new(open(&scene, Order::Barge));
     let runtime = tokio::runtime::Builder::new_current_thread().build().unwrap();
     let tries = (0..256).map(|_| pool.try_lock_slot_async(256));
-    let answers = runtime.block_on(async { tokio::task::JoinSet::from_iter(tries).join_all().await });
+    let answers =
+        runtime.block_on(async { tokio::task::JoinSet::from_iter(tries).join_all().await });
     assert_eq!(answers.iter().filter(|answer| matches!(answer, Ok(Some(_)))).count(), 256);
 }
 
@@ -266,7 +267,8 @@ impl Comparison {
             _ => Call::spawn(move || ask_handle(of_pool, kind, timeout)),
         };
         let calls = [call, Call::spawn(move || ask_handle(of_handle, kind, timeout))];
-        let request = Request { kind, is_of_pool: caller != "handle", may_be_dropped: false, calls };
+        let request =
+            Request { kind, is_of_pool: caller != "handle", may_be_dropped: false, calls };
         self.compare(request, self.waiters.is_empty() && self.has_room_for(kind));
     }
 
@@ -283,7 +285,8 @@ fn a_pool_and_plain_handles_give_the_same_answers_to_random_requests() {
         let (mut random, scenes) = (fastrand::Rng::with_seed(seed), [Scene::new(), Scene::new()]);
         let order = if seed % 2 == 0 { Order::Barge } else { Order::Fifo };
         let (pool, _keeps_the_file) = (Pool::new(open(&scenes[0], order)), open(&scenes[1], order));
-        let (holders, waiters, history) = (Vec::new(), VecDeque::new(), vec![format!("seed {seed}")]);
+        let (holders, waiters, history) =
+            (Vec::new(), VecDeque::new(), vec![format!("seed {seed}")]);
         let mut both = Comparison { scenes, pool, order, holders, waiters, history };
         for _ in 0..60 {
             let kinds = [Kind::Write, Kind::Read, Kind::Read, Kind::Slot(2), Kind::Slot(4)];
