@@ -102,7 +102,8 @@ fn close_if_ours(descriptor: RawFd) {
             && matches!(file.st_mode & libc::S_IFMT, libc::S_IFREG | libc::S_IFDIR)
             && libc::fcntl(descriptor, libc::F_GETFL) & FLAGS == FLAGS
         {
-            libc::close(descriptor);
+            // Not `close`, which would act on a C thread's pending cancellation.
+            libc::syscall(libc::SYS_close, descriptor);
         }
     }
 }
