@@ -54,11 +54,6 @@ impl HoldWord {
         Id::from_word(self.0 & HOLDER)
     }
 
-    /// The holder, if its end will not count as a death: a block, or a job that has not yet begun.
-    pub fn untracked_holder(self) -> Option<Id> {
-        self.holder().filter(|_| self.0 & UNTRACKED != 0)
-    }
-
     #[inline(always)]
     pub fn owner_died(self) -> bool {
         self.0 & DIED != 0

@@ -10,7 +10,8 @@ use crate::format::layout::TOKEN;
 use crate::format::{Ending, record};
 
 impl Member {
-    /// Leaves, but our hold lasts until every copy of these files is closed. Its end is no death.
+    /// For `Guard::carry`. The member leaves, but its hold lasts until every copy of these files is
+    /// closed. That end never counts as a death.
     pub fn carry(&mut self) -> io::Result<Vec<File>> {
         let files = self.liveness.hand_on()?;
         if self.table.intact() {
@@ -22,16 +23,16 @@ impl Member {
         Ok(files)
     }
 
-    /// We change nothing from now on, and the hold lasts as long as a copy of these files is open.
-    /// If its work is `finished`, that end will not count as a death.
-    pub fn carry_after_job(&mut self, finished: bool) -> Vec<File> {
+    /// Leaves the hold of a job or a block to whoever has a copy of these files: it lasts until the
+    /// last is closed. If the work is `finished`, that end does not count as a death.
+    pub fn hand_over_hold(&mut self, finished: bool) -> Vec<File> {
         if finished && self.is_holder() {
             self.set_hold_word(self.hold_word().ended(Ending::Finished).granted(self.id, false));
         }
         self.liveness.hand_on().unwrap_or_default()
     }
 
-    /// After [`Member::carry_after_job`]: if the last copy has been closed, we become our own
+    /// After [`Member::hand_over_hold`]: if the last copy has been closed, we become our own
     /// adopter, and clear the record when we are dropped.
     pub fn adopt_self(&mut self, mut liveness: Liveness) {
         liveness.epoch = self.table.epoch;
