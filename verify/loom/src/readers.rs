@@ -67,7 +67,7 @@ fn a_reader_that_goes_on_to_queue_has_finished_before_the_next_writer() {
         a.take(Shared);
         b.spawn(|b| b.visit(Exclusive));
         a.finish(Shared);
-        let waiter = a.queue().join(Exclusive);
+        let waiter = a.queue().join(Exclusive, None);
         a.queue().leave(waiter);
     });
 }

@@ -6,6 +6,7 @@ use crate::format::Mode::{self, Exclusive, Shared};
 use crate::format::layout::WAKE_REQUESTS;
 use crate::format::{Ending, Shape};
 use crate::queue::Order::{self, Barge, Fifo};
+use crate::queue::Queue;
 use crate::sys::scheduler::pause;
 use crate::world::{DEFAULT, RMW, RW, TINY, explore};
 
@@ -95,7 +96,7 @@ fn members_that_collide_both_get_a_turn() {
 #[test]
 fn a_waiter_that_leaves_wakes_one_that_joins() {
     explore(TINY, 3, |[a, b]| {
-        let place = a.queue().join(Exclusive);
+        let place = a.queue().join(Exclusive, None);
         b.spawn(|b| b.take_turn(Exclusive, Fifo));
         a.queue().leave(place);
     });
@@ -104,11 +105,40 @@ fn a_waiter_that_leaves_wakes_one_that_joins() {
 #[test]
 fn two_waiters_that_leave_together_wake_a_third() {
     explore(TINY, 1, |[a, b, c]| {
-        let first = a.queue().join(Exclusive);
-        let second = b.queue().join(Exclusive);
+        let first = a.queue().join(Exclusive, None);
+        let second = b.queue().join(Exclusive, None);
         c.spawn(|c| c.take_turn(Exclusive, Fifo));
         b.spawn(move |b| b.queue().leave(second));
         a.queue().leave(first);
+    });
+}
+
+/// A pool's sharer draws its ticket on arrival, and joins later: ahead of a head that may be asleep.
+#[test]
+fn a_sharer_that_joins_with_an_earlier_ticket_strands_no_head() {
+    for pauses in [0, LONG] {
+        explore(TINY, 1, move |[mut a, b, c]| {
+            a.take(Exclusive);
+            let ticket = Queue::draw_ticket(c.table());
+            b.spawn(|b| b.take_turn(Exclusive, Fifo));
+            linger(LONG);
+            c.spawn(move |c| c.take_turn_from_place(Shared, ticket));
+            linger(pauses);
+            a.finish(Exclusive);
+        });
+    }
+}
+
+/// To draw a ticket changes the word with which a waiter that leaves looks for one that joins.
+#[test]
+fn a_ticket_that_is_drawn_while_the_queue_empties_gets_its_turn() {
+    explore(TINY, 3, |[a, b]| {
+        let place = a.queue().join(Exclusive, None);
+        b.spawn(|b| {
+            let ticket = Queue::draw_ticket(b.table());
+            b.take_turn_from_place(Shared, ticket);
+        });
+        a.queue().leave(place);
     });
 }
 
@@ -166,7 +196,7 @@ fn an_adopter_wakes_a_head_that_is_fast_asleep() {
 fn a_release_reaches_the_waiter_behind_a_dead_head() {
     explore(TINY, 2, |[mut a, b, c]| {
         a.take(Exclusive);
-        c.queue().join(Exclusive);
+        c.queue().join(Exclusive, None);
         c.queue().request_wake();
         c.liveness().let_go(c.id());
         b.spawn(|b| b.take_turn(Exclusive, Fifo));

@@ -148,6 +148,14 @@ impl Process {
         self.finish(mode);
     }
 
+    /// Waits as a pool's sharer does, whose member was put in the queue for it.
+    pub fn take_turn_from_place(&mut self, mode: Mode, ticket: u64) {
+        let mut acquirer = Acquirer::new(Order::Fifo);
+        acquirer.join_queue(self, mode, ticket);
+        assert_ne!(acquirer.wait(self, mode, Deadline::after(Duration::MAX)), Outcome::Busy);
+        self.finish(mode);
+    }
+
     /// The critical section, and the release. With one slot, its holder may write.
     pub fn finish(&mut self, mode: Mode) {
         match mode {
