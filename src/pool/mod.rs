@@ -1,8 +1,8 @@
 //! One lock for all the threads and tasks of a process, served from a pool of members.
 //!
-//! Callers first settle among themselves whose turn it is, at the `gate`. Only the one that it admits
-//! goes to the file, with a member that the gate lends it. `state` has the fast path, and `acquisition`
-//! the slow one, for threads and tasks alike. Threads in the `background` sleep on behalf of tasks.
+//! Callers wait in line at the `gate`. The first goes to the file, with a member that the gate lends
+//! it. `state` has the fast path, and `acquisition` the slow one, for threads and tasks alike. Threads
+//! in the `background` sleep on behalf of tasks.
 
 mod acquisition;
 mod background;
@@ -47,8 +47,8 @@ pub use handle::Handle;
 /// ```
 ///
 /// Its clones are the same pool. It attaches members as holders need them, and keeps some for
-/// reuse. Its waiters take one place in the lock's queue between them, so other processes have
-/// their turns. It is not reentrant, and it works on in a forked child.
+/// reuse. Only its first waiters have members in the lock's queue, and other processes have their
+/// turns. It is not reentrant, and it works on in a forked child.
 ///
 /// # Tasks
 ///
