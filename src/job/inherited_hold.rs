@@ -19,14 +19,8 @@ pub struct InheritedHold {
 }
 
 impl InheritedHold {
-<<<<<<< HEAD
     pub(crate) fn new(mut member: Member, file: Arc<LockFile>) -> Self {
-        Self { descriptions: member.carry_after_job(false), member, file }
-=======
-    /// `finished`: the end of this hold is not to count as a death.
-    pub(crate) fn new(mut member: Member, file: Arc<LockFile>, finished: bool) -> Self {
-        Self { descriptions: member.hand_over_hold(finished), member, file }
->>>>>>> aa57e8c (wip3)
+        Self { descriptions: member.hand_over_hold(false), member, file }
     }
 
     pub fn location(&self) -> &Location {
