@@ -112,7 +112,7 @@ fn a_job_does_not_run_on_a_file_that_flock_deleted_before_it_unlocked() {
         scene.await_state(job.pid(), State::Holding);
         first.ok(&format!("rm lock; {replace}; exec 9>&-"));
         job.entered();
-        assert!(!flock_gets_it(&scene), "{replace}");
+        assert!(!flock_gets_it(&scene), "flock got the lock beside the job, after {replace}");
     }
 }
 

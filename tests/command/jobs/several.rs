@@ -180,7 +180,7 @@ fn jobs_agree_on_the_order_where_overlayfs_numbers_directories_anew() {
     }
     let stdout = text(&output.stdout);
     let taken = Vec::from_iter(stdout.lines());
-    assert!(taken.len() == 4 && taken[..2] == taken[2..], "{output:?}");
+    assert!(taken.len() == 4 && taken[..2] == taken[2..], "the jobs disagree: {output:?}");
 }
 
 /// Runs a job with so many locks, under these limits on descriptors.
