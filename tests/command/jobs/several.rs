@@ -216,3 +216,23 @@ fn more_locks_than_a_job_can_hold_are_refused_before_any_is_made() {
     }
     assert!(with_many(&Scene::new(), 300, [1024, 1024], "true").status.success());
 }
+
+#[test]
+fn a_full_stderr_keeps_no_lock_from_its_next_job() {
+    let scene = Scene::new();
+    let start = |options: &str| {
+        let fill =
+            format!(r#"timeout .2 yes >&2; exec "$ANONLOCK" run -v -fa -flock {options} true"#);
+        Process::spawn(scene.program("sh").args(["-c", &fill]))
+    };
+    let status = |mut job: Process| {
+        eventually("it ends", || job.child.try_wait().unwrap().is_some());
+        job.finish().code()
+    };
+    let mut holder = scene.holder(&[]);
+    assert!(status(start("-n")) == Some(1) && a_is_free(&scene));
+    let job = start("");
+    scene.await_state(job.pid(), State::Waiting);
+    holder.finish();
+    assert!(status(job) == Some(0) && a_is_free(&scene) && scene.is_free());
+}
