@@ -26,6 +26,47 @@ struct Details {
     errno: i32,
     message: String,
     source: Option<io::Error>,
+    not_ready: Option<NotReady>,
+}
+
+/// Why a file cannot be opened or attached to just now. To callers, each is [`ErrorKind::InUse`].
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum NotReady {
+    /// Somebody came or went while we looked.
+    Raced,
+    Leased,
+    SettingUp,
+    Replaced,
+    Overwritten,
+}
+
+impl NotReady {
+    /// Whether it normally passes in a moment. The others last until the old users have finished.
+    pub fn is_brief(self) -> bool {
+        matches!(self, Self::Raced | Self::Leased | Self::SettingUp)
+    }
+
+    #[cold]
+    pub fn at(self, path: &Path) -> Error {
+        let message = match self {
+            Self::Raced => "the lock file keeps changing; find what else writes to it",
+            Self::Leased => {
+                "another process has a lease on the lock file, as `anonlock prune` does for a moment; wait for it to finish"
+            }
+            Self::SettingUp => {
+                "another process has the whole file locked, to set it up or with fcntl; wait for it to finish"
+            }
+            Self::Replaced => {
+                "the lock file was deleted or replaced while in use; wait for the old file's users to finish"
+            }
+            Self::Overwritten => {
+                "the lock file was truncated or overwritten while in use; wait for its users to finish"
+            }
+        };
+        let mut error = Error::new(path, ErrorKind::InUse, message);
+        error.0.not_ready = Some(self);
+        error
+    }
 }
 
 /// The causes of an [`Error`] that a program may want to tell apart.
@@ -70,6 +111,7 @@ impl Error {
             errno,
             message: message.into(),
             source: None,
+            not_ready: None,
         }))
     }
 
@@ -96,6 +138,11 @@ impl Error {
     pub(crate) fn with_errno(mut self, errno: Option<i32>) -> Self {
         self.0.errno = errno.unwrap_or(self.0.errno);
         self
+    }
+
+    /// Why the same call may succeed later, if it may.
+    pub(crate) fn not_ready(&self) -> Option<NotReady> {
+        self.0.not_ready
     }
 
     /// The cause.

@@ -1,21 +1,19 @@
 //! Looking at a lock from outside.
 
+use std::collections::BTreeMap;
+use std::fmt;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
-use std::{fmt, io};
+use std::time::Duration;
 
 use crate::contest::registers;
 use crate::error::{ErrorKind, Result};
-use crate::file::carriers::{self, Trace};
 use crate::file::liveness::{self, Health, Users};
-use crate::file::{Access, Location, LockFile, OpenRequest};
-use crate::format::layout::{FORMAT, HOLD, Layout, MAX_MEMBERS, PID, SINCE, TOKEN};
+use crate::file::{Location, LockFile, OpenRequest, ProcessScan};
+use crate::format::layout::{FORMAT, HOLD, Layout, PID, SINCE, TOKEN};
 use crate::format::{Algorithm, HoldWord, Id, Status, Table, record, timestamp};
 use crate::obstacle::{self, Obstacle, StoppedProcesses};
-use crate::sys::{Mapping, Word};
-
-const LEASE_WAIT: Duration = Duration::from_secs(1);
+use crate::sys::Word;
 
 /// What `anonlock dump` shows. The lock goes on while it is read, so the parts may be of slightly
 /// different moments.
@@ -115,35 +113,26 @@ impl fmt::Display for State {
 /// # Ok::<(), std::io::Error>(())
 /// ```
 pub fn inspect(path: impl AsRef<Path>) -> Result<Snapshot> {
-    read(Location::file(path.as_ref()))
+    read(&Location::file(path.as_ref()), &ProcessScan::default())
 }
 
 /// Like [`inspect`], for the lock of [`Lock::named`](crate::Lock::named).
 pub fn inspect_named(name: &str) -> Result<Snapshot> {
-    read(Location::named(name)?)
+    read(&Location::named(name)?, &ProcessScan::default())
 }
 
-fn read(location: Location) -> Result<Snapshot> {
-    let start = Instant::now();
-    loop {
-        let error = match LockFile::open(location.clone(), Access::Read, 0) {
-            Ok(file) => return read_file(&file),
-            Err(error) => error,
-        };
-        // A pruner has a lease on it.
-        if error.kind() == ErrorKind::InUse && start.elapsed() < LEASE_WAIT {
-            std::thread::sleep(LEASE_WAIT / 1000);
-            continue;
-        }
-        let missing = error.errno() == libc::ENOENT;
-        let Some(users) = missing.then(|| obstacle::old_file_users(&location, None)).flatten()
-        else {
-            return Err(error);
-        };
-        // If the file has been created since, those were its own users.
-        if !location.path.exists() {
-            let layout = OpenRequest::default().layout(&location)?;
-            return Ok(Snapshot { obstacles: vec![users], ..unused(&location, layout) });
+pub(crate) fn read(location: &Location, scan: &ProcessScan) -> Result<Snapshot> {
+    let missing = match LockFile::open_to_read(location) {
+        Err(error) if error.errno() == libc::ENOENT => error,
+        opened => return read_file(&opened?, scan),
+    };
+    let users = obstacle::old_file_users(location, None, scan).ok_or(missing)?;
+    match LockFile::open_to_read(location) {
+        // The file has been created since, and those may have been its own users.
+        Ok(file) => read_file(&file, scan),
+        Err(_) => {
+            let layout = OpenRequest::default().layout(location)?;
+            Ok(Snapshot { obstacles: vec![users], ..unused(location, layout) })
         }
     }
 }
@@ -163,7 +152,7 @@ fn unused(location: &Location, layout: Layout) -> Snapshot {
     }
 }
 
-fn read_file(file: &LockFile) -> Result<Snapshot> {
+fn read_file(file: &LockFile, scan: &ProcessScan) -> Result<Snapshot> {
     let failed = file.location.cannot("read the lock file");
     let header = file.read_header(false)?;
     let (layout, epoch) = match header {
@@ -172,7 +161,7 @@ fn read_file(file: &LockFile) -> Result<Snapshot> {
     };
     // Asked before the copy is made: once an epoch has a member, its set-up is over.
     let attached = liveness::users(&file.file, Some(epoch)).map_err(&failed)? == Users::Members;
-    let table = copy(file, layout, header.is_some()).map_err(&failed)?;
+    let table = file.copy(layout, header.is_some())?;
     if (attached && !table.records_intact()
         || liveness::has_other_epoch(&file.file, epoch).map_err(&failed)?)
         && file.read_header(false)? == header
@@ -183,10 +172,10 @@ fn read_file(file: &LockFile) -> Result<Snapshot> {
 
     let hold = HoldWord(table.word(HOLD).load(Relaxed));
     let alive = |id: Id| liveness::probe(&file.file, table.epoch, id) == Health::Alive;
-    let stopped = StoppedProcesses::new(file, &table);
-    let members = describe(file, &table, &stopped, |_| true, alive);
-    let mut obstacles = obstacle::foreign_locks(file, epoch).map_err(&failed)?;
-    obstacles.extend(obstacle::old_file_users(&file.location, Some(file)));
+    let stopped = StoppedProcesses::new(file, &table, scan);
+    let members = describe(file, &table, scan, &stopped, |_| true, alive);
+    let mut obstacles = obstacle::foreign_locks(file, epoch, scan).map_err(&failed)?;
+    obstacles.extend(obstacle::old_file_users(&file.location, Some(file), scan));
     obstacles.extend(stopped.obstacle(alive));
     let held = members.iter().any(|member| member.state == State::Holding);
     let has_ended = |id: Id| {
@@ -208,15 +197,6 @@ fn read_file(file: &LockFile) -> Result<Snapshot> {
     })
 }
 
-/// A private copy of all but the data.
-fn copy(file: &LockFile, layout: Layout, has_header: bool) -> io::Result<Table> {
-    let bytes = layout.file_bytes(MAX_MEMBERS);
-    let parts = [0..layout.data_bytes().start, layout.data_bytes().end..bytes];
-    let mapping = Mapping::copy(&file.file, bytes, if has_header { &parts } else { &[] })?;
-    let epoch = mapping.words()[layout.epoch()].load(Relaxed);
-    Ok(Table::new(mapping, layout, epoch, bytes as u64))
-}
-
 /// Describes the members whose state, if they are alive, is `wanted`.
 pub(crate) fn members(
     file: &LockFile,
@@ -224,12 +204,14 @@ pub(crate) fn members(
     wanted: impl Fn(State) -> bool,
     alive: impl Fn(Id) -> bool,
 ) -> Vec<MemberInfo> {
-    describe(file, table, &StoppedProcesses::new(file, table), wanted, alive)
+    let scan = ProcessScan::default();
+    describe(file, table, &scan, &StoppedProcesses::new(file, table, &scan), wanted, alive)
 }
 
 fn describe(
     file: &LockFile,
     table: &Table,
+    scan: &ProcessScan,
     stopped: &StoppedProcesses,
     wanted: impl Fn(State) -> bool,
     alive: impl Fn(Id) -> bool,
@@ -268,26 +250,32 @@ fn describe(
     }
     found.sort_by_key(|(turn, member)| (member.state as u8, *turn));
     let mut members: Vec<MemberInfo> = found.into_iter().map(|(_, member)| member).collect();
-    find_carriers(file, table, &mut members);
+    find_carriers(file, table, scan, &mut members);
     members
 }
 
-/// It looks through `/proc` only if some job's hold has no wrapper.
-fn find_carriers(file: &LockFile, table: &Table, members: &mut [MemberInfo]) {
-    let has_no_wrapper = |member: &&mut MemberInfo| {
+/// It reads every process's descriptors only if some job's hold has no wrapper.
+fn find_carriers(file: &LockFile, table: &Table, scan: &ProcessScan, members: &mut [MemberInfo]) {
+    let mut by_byte: BTreeMap<i64, &mut Vec<u32>> = BTreeMap::new();
+    for member in
+        members.iter_mut().filter(|it| matches!(it.state, State::Holding | State::Sharing))
+    {
         let id = Id::from_index(member.id);
+        let (record, byte) = (table.record(id), liveness::bytes(table.epoch, id, 1));
         let wrapper_stays =
-            || Trace::of_member(file, table.epoch, id).leads_to(member.pid).unwrap_or(false);
-        matches!(member.state, State::Holding | State::Sharing)
-            && table.record(id)[TOKEN].load(Relaxed) != 0
-            && (record::is_carried(table.record(id)) || !wrapper_stays())
-    };
-    let carried: Vec<&mut MemberInfo> = members.iter_mut().filter(has_no_wrapper).collect();
-    let ids: Vec<Id> = carried.iter().map(|member| Id::from_index(member.id)).collect();
-    if !ids.is_empty() {
-        for (member, pids) in carried.into_iter().zip(carriers::of_members(file, table.epoch, &ids))
-        {
-            member.carriers = pids;
+            || scan.locked_by(member.pid, &file.metadata).is_some_and(|it| it.contains(&byte));
+        if record[TOKEN].load(Relaxed) != 0 && (record::is_carried(record) || !wrapper_stays()) {
+            by_byte.insert(byte.start, &mut member.carriers);
+        }
+    }
+    if by_byte.is_empty() {
+        return;
+    }
+    for (pid, lock) in scan.locks_on(&file.metadata) {
+        let byte = lock.bytes.filter(|bytes| bytes.end - bytes.start == 1);
+        if let Some(carriers) = byte.and_then(|byte| by_byte.get_mut(&byte.start)) {
+            // A process may have several descriptors of one description.
+            carriers.extend(Some(pid).filter(|pid| carriers.last() != Some(pid)));
         }
     }
 }

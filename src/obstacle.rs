@@ -1,20 +1,18 @@
 //! What would keep a job waiting, other than the lock's holders and its queue.
 
 use std::cell::OnceCell;
-use std::fs::Metadata;
 use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 use std::{fmt, io};
 
 use crate::contest::{registers, seats};
-use crate::file::carriers::is_worth_naming;
+use crate::file::carriers::KernelLocks;
 use crate::file::liveness::{self, Users};
-use crate::file::{Location, LockFile, name_mark};
+use crate::file::{Location, LockFile, ProcessScan, name_mark};
 use crate::format::layout::{PID, TOKEN};
 use crate::format::{HoldWord, Id, Table, record};
 use crate::member::sharers;
-use crate::sys::process::{self, Process};
-use crate::sys::range_lock;
+use crate::sys::process::{ListedLock, Process};
 
 /// A reason why a job would wait even if no member held the lock. It prints as a sentence, without
 /// the pids.
@@ -67,47 +65,36 @@ impl fmt::Display for Obstacle {
     }
 }
 
-impl Obstacle {
-    /// With every other process that passes the test.
-    fn new(kind: ObstacleKind, test: impl Fn(u32) -> bool) -> Self {
-        let counts = |&pid: &u32| test(pid) && is_worth_naming(pid);
-        Self { kind, pids: Process::list().into_iter().filter(counts).collect() }
-    }
-}
-
 /// The users of earlier files of this name. `file` is the one that has the name now, if any.
-pub fn old_file_users(location: &Location, file: Option<&LockFile>) -> Option<Obstacle> {
-    let marks = name_mark::of_old_files(location, file);
-    let has_mark = |pid: u32| {
-        marks.iter().any(|(directory, ranges)| {
-            let is_mark = |lock: &Range<i64>| {
-                lock.end - lock.start == 1 && ranges.iter().any(|it| it.contains(&lock.start))
-            };
-            locks(pid, directory).iter().any(is_mark)
-        })
-    };
-    (!marks.is_empty()).then(|| Obstacle::new(ObstacleKind::Deleted, has_mark))
+pub fn old_file_users(
+    location: &Location,
+    file: Option<&LockFile>,
+    scan: &ProcessScan,
+) -> Option<Obstacle> {
+    let marks = KernelLocks { places: name_mark::of_old_files(location, file) };
+    (!marks.places.is_empty())
+        .then(|| Obstacle { kind: ObstacleKind::Deleted, pids: marks.carriers_in(scan) })
 }
 
 /// Kernel locks on the file that are not its members'.
-pub fn foreign_locks(file: &LockFile, epoch: u64) -> io::Result<Vec<Obstacle>> {
+pub fn foreign_locks(file: &LockFile, epoch: u64, scan: &ProcessScan) -> io::Result<Vec<Obstacle>> {
+    let obstacle = |kind: ObstacleKind, counts: fn(&ListedLock) -> bool| {
+        let locks = scan.locks_on(&file.metadata).into_iter();
+        let mut pids = Vec::from_iter(locks.filter(|(_, lock)| counts(lock)).map(|(pid, _)| pid));
+        pids.dedup();
+        Obstacle { kind, pids }
+    };
     let mut found: Vec<Obstacle> = Vec::new();
     // A newcomer needs either every byte, or members to join.
     if matches!(liveness::users(&file.file, None)?, Users::SettingUp | Users::Passing)
         && matches!(liveness::users(&file.file, Some(epoch))?, Users::SettingUp | Users::Nobody)
     {
-        let has_lock = |pid: u32| !locks(pid, &file.metadata).is_empty();
-        found.push(Obstacle::new(ObstacleKind::Fcntl, has_lock));
+        found.push(obstacle(ObstacleKind::Fcntl, |lock| lock.bytes.is_some()));
     }
-    if range_lock::is_flocked_exclusively(&file.file) {
-        let has_flock = |pid: u32| process::has_exclusive_flock(pid, &file.metadata);
-        found.push(Obstacle::new(ObstacleKind::Flock, has_flock));
+    if file.is_flocked_exclusively() {
+        found.push(obstacle(ObstacleKind::Flock, |lock| lock.exclusive_flock));
     }
     Ok(found)
-}
-
-fn locks(pid: u32, file: &Metadata) -> Vec<Range<i64>> {
-    process::locked_by(pid, file).unwrap_or_default()
 }
 
 /// The stopped processes that may belong to a member.
@@ -117,6 +104,7 @@ fn locks(pid: u32, file: &Metadata) -> Vec<Range<i64>> {
 pub struct StoppedProcesses<'a> {
     file: &'a LockFile,
     table: &'a Table,
+    scan: &'a ProcessScan,
     /// Found on first use, since that reads every process's state.
     processes: OnceCell<Vec<StoppedProcess>>,
 }
@@ -130,18 +118,18 @@ struct StoppedProcess {
 }
 
 impl<'a> StoppedProcesses<'a> {
-    pub fn new(file: &'a LockFile, table: &'a Table) -> Self {
-        Self { file, table, processes: OnceCell::new() }
+    pub fn new(file: &'a LockFile, table: &'a Table, scan: &'a ProcessScan) -> Self {
+        Self { file, table, scan, processes: OnceCell::new() }
     }
 
-    fn find(file: &LockFile) -> Vec<StoppedProcess> {
-        let describe = |process: Process| StoppedProcess {
+    fn find(&self) -> Vec<StoppedProcess> {
+        let locks = |pid: u32| self.scan.locked_by(pid, &self.file.metadata);
+        let describe = |process: &Process| StoppedProcess {
             pid: process.pid,
-            locks: process::locked_by(process.pid, &file.metadata).ok(),
-            parent_locks: locks(process.parent, &file.metadata),
+            locks: locks(process.pid),
+            parent_locks: locks(process.parent).unwrap_or_default(),
         };
-        let processes = Process::list().into_iter().filter_map(Process::of);
-        processes.filter(|process| process.stopped).map(describe).collect()
+        self.scan.stopped().iter().map(describe).collect()
     }
 
     /// Those that act as `id`: its own process, those that share its descriptors, or its adopter.
@@ -157,7 +145,7 @@ impl<'a> StoppedProcesses<'a> {
         };
         // We are running, so our own handles need no search.
         let is_ours = word(TOKEN) == 0 && word(PID) == u64::from(std::process::id());
-        let processes = (!is_ours).then(|| self.processes.get_or_init(|| Self::find(self.file)));
+        let processes = (!is_ours).then(|| self.processes.get_or_init(|| self.find()));
         processes.into_iter().flatten().filter(belongs).map(|process| process.pid)
     }
 

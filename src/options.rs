@@ -63,6 +63,9 @@ impl Options {
     }
 
     /// The new file's permissions, whatever the umask: `0o666` lets every user share the lock.
+    ///
+    /// An empty file gets them too, but only if it is this user's own, and no other user's link leads
+    /// to it.
     pub fn mode(&mut self, mode: u32) -> &mut Self {
         self.mode = Some(mode);
         self

@@ -12,6 +12,7 @@
 
 use std::ffi::OsStr;
 use std::fs::{File, Metadata};
+use std::ops::Range;
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -22,9 +23,12 @@ use nix::sys::stat::{Mode, fstatat};
 use nix::unistd::{UnlinkatFlags, unlinkat};
 
 use crate::error::{Error, Result};
-use crate::file::{Location, check_file_system, decode_header, names, open_existing};
-use crate::format::HoldWord;
-use crate::format::layout::{HOLD, MAGIC};
+use crate::file::{
+    Location, check_file_system, decode_header, keeping_access_time, link_chain, names, search,
+    starts_as_lock,
+};
+use crate::format::layout::{HOLD, MAGIC, USED, chunks};
+use crate::format::{HoldWord, Status};
 use crate::sys::range_lock::{self, EVERYTHING, Lease};
 use crate::sys::{PrivateFile, open_path};
 
@@ -48,6 +52,8 @@ pub enum Pruned {
     NotALock,
     /// Kept: this file or directory could not be examined or removed.
     Failed(Error),
+    /// Kept: bytes that are not the lock's own were added to it, or it was cut short.
+    HasOtherData,
 }
 
 impl fmt::Display for Pruned {
@@ -59,6 +65,7 @@ impl fmt::Display for Pruned {
             Self::HasValue => "it has a Mutex's value",
             Self::HardLinked => "it has several hard links",
             Self::TooRecent => "used too recently",
+            Self::HasOtherData => "it has bytes that are not the lock's own",
             Self::NotALock => "not a lock",
             Self::Failed(error) => return error.fmt(f),
         })
@@ -66,7 +73,8 @@ impl fmt::Display for Pruned {
 }
 
 /// Removes the lock at `path` if it is idle, or the idle locks in that directory, to any depth.
-/// With `None` it takes this user's named locks. It follows no symbolic link, and never waits.
+/// With `None` it takes this user's named locks. It follows `path` if that is a symbolic link, but
+/// no link in a directory. It never waits.
 ///
 /// It keeps a lock that was modified less than `older_than` ago. A lock is modified whenever a
 /// process opens it and finds no other attached. A `dry_run` removes nothing.
@@ -97,56 +105,43 @@ pub fn prune(
     older_than: Duration,
     dry_run: bool,
 ) -> Result<Vec<(PathBuf, Pruned)>> {
-    let mut pending: Vec<PathBuf> = Vec::new();
-    if let Some(path) = path {
-        path.symlink_metadata().map_err(Location::file(path).cannot("prune it"))?;
-        pending.push(path.to_owned());
-    } else {
-        let named = names()?.into_iter().filter_map(|name| Location::named(&name).ok());
-        pending.extend(named.map(|location| location.path).filter(|path| !path.is_dir()));
-    }
+    let candidates: Vec<(PathBuf, Result<bool>)> = match path {
+        Some(path) => {
+            path.symlink_metadata().map_err(Location::file(path).cannot("prune it"))?;
+            search(path)
+        }
+        None => {
+            let is_lock =
+                |path: &Path| starts_as_lock(path, &path.symlink_metadata()?, libc::O_NOFOLLOW);
+            let named =
+                names()?.into_iter().filter_map(|name| Some(Location::named(&name).ok()?.path));
+            named.filter(|path| is_lock(path).unwrap_or(false)).map(|it| (it, Ok(true))).collect()
+        }
+    };
     let mut found: Vec<(PathBuf, Pruned)> = Vec::new();
-    while let Some(next) = pending.pop() {
-        let (location, given) = (Location::file(&next), path == Some(&next));
-        let outcome = match next.symlink_metadata() {
-            Ok(metadata) if metadata.is_dir() => match entries(&next) {
-                Ok(entries) => {
-                    pending.extend(entries);
-                    continue;
-                }
-                Err(error) => Err(location.cannot("list the directory")(error)),
-            },
-            metadata => match metadata.and_then(|metadata| starts_as_lock(&next, &metadata)) {
-                Ok(true) => remove_if_idle(&location, older_than, dry_run),
-                Ok(false) => Ok(Pruned::NotALock),
-                // A shared directory has other users' files, which we cannot tell from locks.
-                Err(_) if !given => Ok(Pruned::NotALock),
-                Err(error) if error.kind() == io::ErrorKind::WouldBlock => Ok(Pruned::InUse),
-                Err(error) => Err(location.cannot("read it")(error)),
-            },
-        };
+    for (mut file, is_lock) in candidates {
+        let given = path == Some(&file);
+        let outcome = is_lock.and_then(|is_lock| {
+            if !is_lock {
+                return Ok(Pruned::NotALock);
+            }
+            if given && file.is_symlink() {
+                file = link_chain(&file).pop().unwrap_or_default();
+            }
+            remove_if_idle(&Location::file(&file), older_than, dry_run)
+        });
         match outcome {
             Ok(Pruned::NotALock) if !given => {}
+            Err(error) if error.errno() == libc::ENOENT && file.is_symlink() => {
+                found.push((file, Pruned::NotALock));
+            }
             // Somebody else was quicker.
             Err(error) if error.errno() == libc::ENOENT => {}
-            outcome => found.push((next, outcome.unwrap_or_else(Pruned::Failed))),
+            Err(error) if error.not_ready().is_some() => found.push((file, Pruned::InUse)),
+            outcome => found.push((file, outcome.unwrap_or_else(Pruned::Failed))),
         }
     }
-    found.sort_unstable_by(|one, other| one.0.cmp(&other.0));
     Ok(found)
-}
-
-fn entries(directory: &Path) -> io::Result<Vec<PathBuf>> {
-    directory.read_dir()?.map(|entry| Ok(entry?.path())).collect()
-}
-
-/// It only reads, so a file that is no lock is never opened for writing, or locked.
-fn starts_as_lock(path: &Path, metadata: &Metadata) -> io::Result<bool> {
-    let mut start: [u8; MAGIC.len()] = [0; MAGIC.len()];
-    if metadata.is_file() && metadata.len() > 0 {
-        open_existing(path, false, libc::O_NOFOLLOW)?.read_at(&mut start, 0)?;
-    }
-    Ok(start == MAGIC)
 }
 
 /// Every step goes through one descriptor of the directory, so that a directory which is renamed or
@@ -162,11 +157,12 @@ fn remove_if_idle(location: &Location, older_than: Duration, dry_run: bool) -> R
         let flags = access | OFlag::O_NOCTTY | OFlag::from_bits_retain(flags);
         Ok(openat(&directory, name, flags, Mode::empty())?.into())
     };
-    let description = match PrivateFile::open(0, open) {
-        // Another pruner has its lease.
-        Err(error) if error.kind() == io::ErrorKind::WouldBlock => return Ok(Pruned::InUse),
-        opened => opened.map_err(&failed)?,
-    };
+    let description =
+        match PrivateFile::open(0, |flags| keeping_access_time(|more| open(flags | more))) {
+            // Another pruner has its lease.
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => return Ok(Pruned::InUse),
+            opened => opened.map_err(&failed)?,
+        };
     let file = description.file();
     check_file_system(location, file)?;
     if !range_lock::take(file, EVERYTHING).map_err(&failed)? {
@@ -177,21 +173,71 @@ fn remove_if_idle(location: &Location, older_than: Duration, dry_run: bool) -> R
         return Ok(kept);
     }
     // Taken last, because an `open` by an earlier release fails while the lease lasts.
-    let lease = Lease::take(file).map_err(|error| {
-        let action = "take a lease to see if it is open, which only its owner or root may";
-        Error::io(&location.path, action, error)
-    })?;
-    // Before we had every byte, another pruner may have removed it, and a job made a new one.
-    if lease.is_none() || !is_only_name(&directory, name, &metadata).map_err(&failed)? {
-        return Ok(Pruned::InUse);
+    let lease = Lease::take(file).map_err(|error| no_lease(location, error))?;
+    let remove = || {
+        // Before we had every byte, another pruner may have removed it, and a job made a new one.
+        if lease.is_none() || !is_only_name(&directory, name, &metadata).map_err(&failed)? {
+            return Ok(Pruned::InUse);
+        }
+        // Only now can nobody add to it.
+        if has_other_data(location, file)? {
+            return Ok(Pruned::HasOtherData);
+        }
+        if !dry_run {
+            let removed = unlinkat(&directory, name, UnlinkatFlags::NoRemoveDir);
+            removed.map_err(|errno| location.cannot("remove it")(errno.into()))?;
+            // One byte is not a lock, and not a new one either.
+            let _ = file.set_len(1);
+        }
+        Ok(Pruned::Removed)
+    };
+    let outcome = remove();
+    // The end of a lease clears `O_ASYNC`, by which a forked child knows the descriptors that it
+    // must close. So no other lock may outlast the lease.
+    range_lock::release(file, EVERYTHING);
+    outcome
+}
+
+fn no_lease(location: &Location, error: io::Error) -> Error {
+    let action = "take a lease to see if it is open";
+    if error.raw_os_error() == Some(libc::EINVAL) {
+        let cause = "leases are turned off; set fs.leases-enable to 1, or keep locks on a file system that has them";
+        let source = io::Error::new(io::ErrorKind::InvalidInput, cause);
+        return Error::io(&location.path, action, source);
     }
-    if !dry_run {
-        let removed = unlinkat(&directory, name, UnlinkatFlags::NoRemoveDir);
-        removed.map_err(|errno| location.cannot("remove it")(errno.into()))?;
-        // One byte is not a lock, and not a new one either.
-        let _ = file.set_len(1);
+    Error::io(&location.path, &format!("{action}, which only its owner or root may"), error)
+}
+
+/// A lock ends where a chunk of members does. What was appended to it is either beyond that, or
+/// starts among the next chunk's status words, which are free or idle until they are used.
+fn has_other_data(location: &Location, file: &File) -> Result<bool> {
+    let failed = location.cannot("read the lock file");
+    let read = |words: Range<usize>| {
+        let mut found: Vec<u64> = vec![0; words.len()];
+        file.read_at(bytemuck::cast_slice_mut(&mut found), 8 * words.start as u64)
+            .map_err(&failed)?;
+        Ok::<_, Error>(found)
+    };
+    let start = read(0..USED + 1)?;
+    let layout = decode_header(location, bytemuck::cast_slice(&start))?;
+    let length = file.metadata().map_err(&failed)?.len();
+    let capacity = layout.capacity(length);
+    if capacity == 0 || length != layout.file_bytes(capacity) as u64 {
+        return Ok(true);
     }
-    Ok(Pruned::Removed)
+    for members in chunks().take_while(|members| members.end <= capacity) {
+        let unused = members.start.max(start[USED] as usize)..members.end;
+        if !unused.is_empty() {
+            let statuses = read(layout.status(unused.start)..layout.status(unused.end - 1) + 1)?;
+            if statuses
+                .iter()
+                .any(|&word| ![Status::Free.word(), Status::Idle.word()].contains(&word))
+            {
+                return Ok(true);
+            }
+        }
+    }
+    Ok(false)
 }
 
 fn reason_to_keep(

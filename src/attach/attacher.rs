@@ -3,9 +3,9 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::join::attach;
-use crate::error::{ErrorKind, Result};
-use crate::file::{Location, LockFile, OpenRequest};
+use super::join::{attach, attach_once};
+use crate::error::{Error, ErrorKind, NotReady, Result};
+use crate::file::{Location, LockFile, OpenRequest, until_ready};
 use crate::format::Mode;
 use crate::format::layout::MAX_MEMBERS;
 use crate::member::Member;
@@ -24,8 +24,11 @@ pub struct Attacher {
 impl Attacher {
     pub fn open(location: &Location, request: OpenRequest, order: Order) -> Result<(Self, Member)> {
         let timeout = request.open_timeout.unwrap_or(SET_UP_TIMEOUT);
-        let (file, member) = attach(&|| request.open_file(location), &request, timeout)?;
-        let request = OpenRequest { open_timeout: None, ..request };
+        let attached = attach(&|| request.open_file(location), &request, timeout);
+        let (file, member) = attached.map_err(|error| {
+            let timed_out = request.open_timeout.is_some() && would_pass(&error);
+            error.with_errno(timed_out.then_some(libc::ETIMEDOUT))
+        })?;
         Ok((Self { file, request, order }, member))
     }
 
@@ -36,12 +39,23 @@ impl Attacher {
 
     /// For a caller with a timeout of its own: `None` if the file is still being set up after that.
     pub fn attach_within(&self, timeout: Duration) -> Result<Option<(Self, Member)>> {
-        let open_timeout = Some(timeout).filter(|&timeout| timeout < SET_UP_TIMEOUT);
-        let request = OpenRequest { open_timeout, ..self.request.clone() };
-        match attach(&|| request.reuse_file(&self.file), &request, timeout.min(SET_UP_TIMEOUT)) {
-            Ok((file, member)) => Ok(Some((Self { file, ..self.clone() }, member))),
-            Err(error) if error.errno() == libc::ETIMEDOUT => Ok(None),
-            Err(error) => Err(error),
+        self.attach_while(timeout, &|| true)
+    }
+
+    /// The same, but also `None` as soon as it is no longer wanted.
+    pub fn attach_while(
+        &self,
+        timeout: Duration,
+        is_wanted: &dyn Fn() -> bool,
+    ) -> Result<Option<(Self, Member)>> {
+        let attempt = || {
+            let file = self.request.reuse_file(&self.file)?;
+            let member = attach_once(&file, &self.request)?;
+            Ok((Self { file, ..self.clone() }, member))
+        };
+        match until_ready(timeout.min(SET_UP_TIMEOUT), || is_wanted().then(attempt).transpose()) {
+            Err(error) if timeout < SET_UP_TIMEOUT && would_pass(&error) => Ok(None),
+            attached => attached,
         }
     }
 
@@ -56,4 +70,9 @@ impl Attacher {
         let message = format!("the number of slots must be from 1 to {MAX_MEMBERS}, not {slots}");
         Err(self.location().error(ErrorKind::InvalidOption, message))
     }
+}
+
+/// Whether only more time was needed.
+fn would_pass(error: &Error) -> bool {
+    error.not_ready().is_some_and(NotReady::is_brief)
 }

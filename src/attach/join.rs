@@ -3,46 +3,16 @@
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::set_up::set_up;
 use crate::contest::registers;
-use crate::error::{ErrorKind, Result};
+use crate::error::{ErrorKind, NotReady, Result};
 use crate::file::liveness::{self, Liveness, Users};
-use crate::file::{LockFile, OpenRequest};
+use crate::file::{LockFile, OpenRequest, until_ready};
 use crate::format::layout::{FIRST_CHUNK, MAX_MEMBERS};
 use crate::format::{Id, Status, Table, timestamp};
 use crate::member::Member;
-
-/// How long the users of a replaced or overwritten file get to notice that, and leave.
-const OLD_USERS_TIMEOUT: Duration = Duration::from_millis(100);
-
-/// Why we cannot attach just now.
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Delay {
-    /// Somebody came or went while we looked.
-    Raced,
-    SettingUp,
-    Replaced,
-    Overwritten,
-}
-
-impl Delay {
-    fn message(self) -> &'static str {
-        match self {
-            Self::Raced => "the lock file keeps changing; find what else writes to it",
-            Self::SettingUp => {
-                "another process has the whole file locked, to set it up or with fcntl; wait for it to finish"
-            }
-            Self::Replaced => {
-                "the lock file was deleted or replaced while in use; wait for the old file's users to finish"
-            }
-            Self::Overwritten => {
-                "the lock file was truncated or overwritten while in use; wait for its users to finish"
-            }
-        }
-    }
-}
 
 /// Attaches to the file that `open` gives, which is asked again on each try. A process that is
 /// setting the file up is waited for as long as `timeout`.
@@ -51,43 +21,25 @@ pub fn attach(
     request: &OpenRequest,
     timeout: Duration,
 ) -> Result<(Arc<LockFile>, Member)> {
-    let mut first_seen: Option<(Delay, Instant)> = None;
-    loop {
-        let (delay, refusal) = match open() {
-            Ok(file) => match attach_once(&file, request)? {
-                Ok(member) => return Ok((file, member)),
-                Err(delay) => (delay, file.location.error(ErrorKind::InUse, delay.message())),
-            },
-            // Another process has a lease on the file, as a pruner does.
-            Err(error) if error.kind() == ErrorKind::InUse => (Delay::SettingUp, error),
-            Err(error) => return Err(error),
-        };
-        first_seen.take_if(|(earlier, _)| *earlier != delay);
-        let waited = first_seen.get_or_insert((delay, Instant::now())).1.elapsed();
-        let is_brief = matches!(delay, Delay::Raced | Delay::SettingUp);
-        if waited >= if is_brief { timeout } else { timeout.min(OLD_USERS_TIMEOUT) } {
-            let timed_out = is_brief && request.open_timeout.is_some();
-            return Err(refusal.with_errno(timed_out.then_some(libc::ETIMEDOUT)));
-        }
-        std::thread::sleep(waited.clamp(Duration::from_micros(50), Duration::from_millis(25)));
-    }
+    until_ready(timeout, || {
+        let file = open()?;
+        attach_once(&file, request).map(|member| (file, member))
+    })
 }
 
-fn attach_once(file: &LockFile, request: &OpenRequest) -> Result<Result<Member, Delay>> {
+pub fn attach_once(file: &LockFile, request: &OpenRequest) -> Result<Member> {
     let failed = file.location.cannot("attach to the lock");
+    let not_ready = |reason: NotReady| reason.at(&file.location.path);
     let mut liveness = Liveness::open(file).map_err(&failed)?;
     if !liveness.place_name_marks().map_err(&failed)? {
-        return Ok(Err(Delay::Replaced));
+        return Err(not_ready(NotReady::Replaced));
     }
     let alone = liveness.take_all().map_err(&failed)?;
-    let table =
-        if alone { set_up(file, request)?.ok_or(Delay::Raced) } else { join(file, request)? };
-    let table = match table {
-        Ok(table) => table,
-        Err(delay) => return Ok(Err(delay)),
-    };
+    let table = if alone { set_up(file, request)? } else { join(file, request)? };
 
-    let raced = |table: &Table| file.out_of_space(table, alone).map_or(Ok(Err(Delay::Raced)), Err);
+    let raced = |table: &Table| {
+        Err(file.out_of_space(table, alone).unwrap_or_else(|| not_ready(NotReady::Raced)))
+    };
     liveness.epoch = table.epoch;
     let id = if alone {
         Some(Id::from_index(0))
@@ -103,7 +55,7 @@ fn attach_once(file: &LockFile, request: &OpenRequest) -> Result<Result<Member, 
         if table.used() < MAX_MEMBERS
             || liveness::users(&file.file, None).map_err(&failed)? != Users::Members
         {
-            return Ok(Err(Delay::Raced));
+            return Err(not_ready(NotReady::Raced));
         }
         let message =
             format!("the limit of {MAX_MEMBERS} members is reached; try again when some have left");
@@ -113,7 +65,7 @@ fn attach_once(file: &LockFile, request: &OpenRequest) -> Result<Result<Member, 
     if !table.has_room_for(members) {
         file.grow(table.layout.file_bytes(members) as u64)?;
         if !table.has_room_for(members) {
-            return Ok(Err(Delay::Raced));
+            return Err(not_ready(NotReady::Raced));
         }
     }
     let permutation =
@@ -123,11 +75,11 @@ fn attach_once(file: &LockFile, request: &OpenRequest) -> Result<Result<Member, 
         return raced(member.table());
     }
     member.liveness().keep(id, alone);
-    Ok(Ok(member))
+    Ok(member)
 }
 
 /// Maps a file that others are attached to, if it still is what they attached to.
-fn join(file: &LockFile, request: &OpenRequest) -> Result<Result<Table, Delay>> {
+fn join(file: &LockFile, request: &OpenRequest) -> Result<Table> {
     let users = |epoch: Option<u64>| {
         liveness::users(&file.file, epoch).map_err(file.location.cannot("attach to the lock"))
     };
@@ -140,14 +92,14 @@ fn join(file: &LockFile, request: &OpenRequest) -> Result<Result<Table, Delay>> 
         if layout.capacity(bytes) > 0 {
             let table = file.map(layout, epoch, bytes, !request.leave_sigbus)?;
             if table.records_intact() {
-                return Ok(Ok(table));
+                return Ok(table);
             }
             file.out_of_space(&table, false).map_or(Ok(()), Err)?;
         }
         cut = true;
     }
-    Ok(Err(match users(None)? {
-        Users::SettingUp => Delay::SettingUp,
+    let reason = match users(None)? {
+        Users::SettingUp => NotReady::SettingUp,
         // The file may be set up anew between any two of our reads. So it counts as overwritten only
         // if it has members that cannot belong to this header, and the header has not changed.
         Users::Members
@@ -155,10 +107,11 @@ fn join(file: &LockFile, request: &OpenRequest) -> Result<Result<Table, Delay>> 
                 cut || liveness::has_other_epoch(&file.file, epoch).unwrap_or(true)
             }) && file.read_header(true)? == header =>
         {
-            Delay::Overwritten
+            NotReady::Overwritten
         }
-        Users::Members | Users::Nobody | Users::Passing => Delay::Raced,
-    }))
+        Users::Members | Users::Nobody | Users::Passing => NotReady::Raced,
+    };
+    Err(reason.at(&file.location.path))
 }
 
 /// Locks the byte of a record that no live member has. Each try is a slow system call, so the

@@ -8,21 +8,21 @@ use std::fs::Permissions;
 use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt};
 use std::sync::atomic::Ordering::Relaxed;
 
-use crate::error::{ErrorKind, Result};
+use crate::error::{ErrorKind, NotReady, Result};
 use crate::file::{LockFile, OpenRequest};
 use crate::format::layout::{FIRST_CHUNK, HEADER_BYTES, HOLD, Layout};
 use crate::format::{HoldWord, Id, Table, record};
 use crate::sys;
 
-/// Returns `None` if the file was emptied meanwhile.
-pub fn set_up(file: &LockFile, request: &OpenRequest) -> Result<Option<Table>> {
+pub fn set_up(file: &LockFile, request: &OpenRequest) -> Result<Table> {
+    let emptied_meanwhile = || Err(NotReady::Raced.at(&file.location.path));
     let (layout, old_epoch) = match file.read_header(false)? {
         Some((layout, epoch)) => (request.agree_with(layout, &file.location)?, epoch),
         None => (write_header(file, request)?, 0),
     };
     let metadata = file.current_metadata()?;
     if metadata.len() == 0 {
-        return Ok(None);
+        return emptied_meanwhile();
     }
     // A short file whose epoch is there, and still 0, is one whose creator died.
     let creator_died = old_epoch == 0 && metadata.len() >= 8 * (layout.epoch() as u64 + 1);
@@ -33,18 +33,17 @@ pub fn set_up(file: &LockFile, request: &OpenRequest) -> Result<Option<Table>> {
     }
     let bytes = layout.file_bytes(layout.capacity(metadata.len()).max(1)) as u64;
     if (metadata.len() < bytes || metadata.blocks() * 512 < bytes) && !file.grow(bytes)? {
-        return Ok(None);
+        return emptied_meanwhile();
     }
     let epoch = sys::random_word().map_err(file.location.cannot("get random bytes"))?;
     let table = file.map(layout, epoch, bytes, !request.leave_sigbus)?;
     reset(&table);
-    Ok(Some(table))
+    Ok(table)
 }
 
 fn write_header(file: &LockFile, request: &OpenRequest) -> Result<Layout> {
     let layout = request.layout(&file.location)?;
-    if let Some(mode) = request.mode {
-        // Only its owner may. Anyone else takes the empty file as it is.
+    if let Some(mode) = request.mode.filter(|_| file.location.is_own_file(&file.metadata)) {
         let _ = file.file.set_permissions(Permissions::from_mode(mode));
     }
     // One write makes all of an ordinary file, so a truncation comes either before or after it.

@@ -1,6 +1,7 @@
 //! Finding the processes behind kernel locks. A lock belongs to a description, and a carrier is a
 //! process that has a descriptor of it.
 
+use std::collections::BTreeSet;
 use std::fs::Metadata;
 use std::io;
 use std::ops::Range;
@@ -8,23 +9,25 @@ use std::os::unix::fs::MetadataExt;
 
 use super::location::Location;
 use super::lock_file::LockFile;
-use super::path::{Access, reach};
+use super::path::{Access, absolute_or_relative};
+pub use super::process_scan::KEEPER;
+use super::process_scan::ProcessScan;
 use super::{liveness, name_mark};
 use crate::format::Id;
-use crate::sys::process::{self, Process};
+use crate::sys::process;
 use crate::sys::range_lock::EVERYTHING;
 
-/// The name of the process that stays to unlock after a job was cut short. It does none of the work.
-pub const KEEPER: &std::ffi::CStr = c"anonlock-keeper";
+/// The earlier name of [`KernelLocks`].
+pub type Trace = KernelLocks;
 
 /// Some kernel locks, to look for among a process's descriptors.
 #[derive(Default)]
-pub struct Trace {
+pub struct KernelLocks {
     /// Any lock that lies within those bytes of that file.
-    places: Vec<(Metadata, Vec<Range<i64>>)>,
+    pub(crate) places: Vec<(Metadata, Vec<Range<i64>>)>,
 }
 
-impl Trace {
+impl KernelLocks {
     /// One member's proof of life.
     pub(crate) fn of_member(file: &LockFile, epoch: u64, id: Id) -> Self {
         Self { places: vec![(file.metadata.clone(), vec![liveness::bytes(epoch, id, 1)])] }
@@ -37,60 +40,49 @@ impl Trace {
             return Self::default();
         };
         let marks = file.names.iter().filter_map(|path| {
-            let directory = reach(path.parent()?, |parent| parent.metadata()).ok()?;
+            let directory =
+                absolute_or_relative(path.parent()?, |parent| parent.metadata()).ok()?;
             Some((directory, name_mark::others(path.file_name()?, file.metadata.ino()).into()))
         });
         Self { places: marks.chain([(file.metadata.clone(), vec![EVERYTHING])]).collect() }
     }
 
     /// Whether that process is a carrier. It fails if we may not look.
+    pub fn are_carried_by(&self, pid: u32) -> io::Result<bool> {
+        let locks = process::locks_of(pid)?;
+        Ok(self.places.iter().any(|(file, ranges)| {
+            locks.iter().any(|lock| lies_within(&lock.bytes, ranges) && lock.is_on(file))
+        }))
+    }
+
+    /// The earlier name of [`Self::are_carried_by`].
     pub fn leads_to(&self, pid: u32) -> io::Result<bool> {
-        self.is_among(|file| process::locked_by(pid, file))
+        self.are_carried_by(pid)
     }
 
     /// Whether it is certain that the process is no carrier.
     pub fn rules_out(&self, pid: u32) -> bool {
-        matches!(self.is_among(|file| process::all_locked_by(pid, file)), Ok(false))
-    }
-
-    fn is_among(
-        &self,
-        locks_on: impl Fn(&Metadata) -> io::Result<Vec<Range<i64>>>,
-    ) -> io::Result<bool> {
-        for (file, ranges) in &self.places {
-            let within = |lock: &Range<i64>| {
-                ranges.iter().any(|range| range.start <= lock.start && lock.end <= range.end)
-            };
-            if locks_on(file)?.iter().any(within) {
-                return Ok(true);
-            }
-        }
-        Ok(false)
+        self.places.iter().all(|(file, ranges)| {
+            process::all_locked_by(pid, file)
+                .is_ok_and(|locks| !locks.into_iter().any(|it| lies_within(&Some(it), ranges)))
+        })
     }
 
     /// The carriers that we can see.
     pub fn carriers(&self) -> Vec<u32> {
-        let carries = |&pid: &u32| self.leads_to(pid).unwrap_or(false) && is_worth_naming(pid);
-        Process::list().into_iter().filter(carries).collect()
+        self.carriers_in(&ProcessScan::default())
+    }
+
+    pub(crate) fn carriers_in(&self, scan: &ProcessScan) -> Vec<u32> {
+        let carriers = self.places.iter().flat_map(|(file, ranges)| {
+            scan.locks_on(file).into_iter().filter(|(_, lock)| lies_within(&lock.bytes, ranges))
+        });
+        BTreeSet::from_iter(carriers.map(|(pid, _)| pid)).into_iter().collect()
     }
 }
 
-/// The carriers of each of these members, from one pass over the processes.
-pub fn of_members(file: &LockFile, epoch: u64, members: &[Id]) -> Vec<Vec<u32>> {
-    let mut carriers = vec![Vec::new(); members.len()];
-    for pid in Process::list() {
-        let locks = process::locked_by(pid, &file.metadata).unwrap_or_default();
-        if !locks.is_empty() && is_worth_naming(pid) {
-            for (&id, carriers) in members.iter().zip(&mut carriers) {
-                carriers.extend(locks.contains(&liveness::bytes(epoch, id, 1)).then_some(pid));
-            }
-        }
-    }
-    carriers
-}
-
-/// Whether a message should list this process. It leaves out ourselves, and keepers, which do no work.
-pub fn is_worth_naming(pid: u32) -> bool {
-    pid != std::process::id()
-        && Process::of(pid).is_some_and(|process| process.name != KEEPER.to_bytes())
+fn lies_within(lock: &Option<Range<i64>>, ranges: &[Range<i64>]) -> bool {
+    let within =
+        |lock: &Range<i64>| ranges.iter().any(|it| it.start <= lock.start && lock.end <= it.end);
+    lock.as_ref().is_some_and(within)
 }

@@ -85,6 +85,17 @@ pub fn users(observer: &File, epoch: Option<u64>) -> io::Result<Users> {
     })
 }
 
+/// The epoch of some live member, whatever the file says. Only its high bits can be known.
+pub fn epoch_in_use(observer: &File) -> Option<u64> {
+    let lock = range_lock::locate(observer, EVERYTHING).ok()??;
+    (lock.end - lock.start <= 2).then_some(((lock.start / EPOCH_BYTES) as u64) << 22)
+}
+
+/// Compares the bits that [`epoch_in_use`] knows.
+pub fn is_same_epoch(one: u64, other: u64) -> bool {
+    base(one) == base(other)
+}
+
 /// Whether a member is attached in any other epoch, which shows that the file was overwritten.
 pub fn has_other_epoch(observer: &File, epoch: u64) -> io::Result<bool> {
     Ok(range_lock::find(observer, EVERYTHING.start..base(epoch))? == Some(1)

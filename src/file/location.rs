@@ -8,6 +8,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
+use super::trust;
 use crate::error::{Error, ErrorKind, Result};
 
 const MAX_NAME_BYTES: usize = 128;
@@ -50,6 +51,13 @@ impl Location {
         let name =
             name.strip_suffix(b" (deleted)").filter(|_| metadata.nlink() == 0).unwrap_or(name);
         Ok(Self { descriptor: Some(descriptor), ..Self::file(Path::new(OsStr::from_bytes(name))) })
+    }
+
+    /// Whether `file` is ours, and no other user can have chosen it for us by a symbolic or a hard
+    /// link. Only then do we change its mode. How a descriptor was opened cannot be known.
+    pub fn is_own_file(&self, file: &Metadata) -> bool {
+        (file.uid(), file.nlink()) == (nix::unistd::geteuid().as_raw(), 1)
+            && (self.descriptor.is_some() || trust::leads_safely_to(&self.path, file))
     }
 
     pub(crate) fn error(&self, kind: ErrorKind, message: impl Into<String>) -> Error {

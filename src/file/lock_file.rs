@@ -6,14 +6,23 @@ use std::os::fd::RawFd;
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use memmap2::MmapOptions;
+use nix::sys::statfs::{TMPFS_MAGIC, fstatfs};
 
 use super::checks::{check_file_system, check_type};
 use super::location::Location;
-use super::path::{self, Access, descriptor_path, open_existing, reach, same_file};
+use super::path::{self, Access, absolute_or_relative, descriptor_path, open_existing, same_file};
+use super::retry::until_ready;
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::Table;
 use crate::format::layout::{BadHeader, FORMAT, HEADER_BYTES, Layout, MAGIC, MAX_MEMBERS};
-use crate::sys::{self, CheckedFile, Mapping, above_stdio};
+use crate::sys::{self, CheckedFile, Mapping, PrivateFile, above_stdio, range_lock};
+
+/// How long an observer waits for a pruner.
+const LEASE_WAIT: Duration = Duration::from_secs(1);
 
 pub struct LockFile {
     pub location: Location,
@@ -33,9 +42,16 @@ impl LockFile {
         Self::open_at(&location.path.clone(), location, access, floor)
     }
 
+    /// For an observer, which creates and changes nothing.
+    pub fn open_to_read(location: &Location) -> Result<Self> {
+        until_ready(LEASE_WAIT, || Self::open(location.clone(), Access::Read, 0))
+    }
+
     /// Opens whatever has the name now. The working directory may have changed since.
     pub fn open_anew(&self, access: Access) -> Result<Self> {
-        let found = reach(&self.names[0], |path| path.symlink_metadata().map(|_| path.to_owned()));
+        let found = absolute_or_relative(&self.names[0], |path| {
+            path.symlink_metadata().map(|_| path.to_owned())
+        });
         let path = found.as_ref().unwrap_or(&self.names[0]);
         Self::open_at(path, self.location.clone(), access, self.floor)
     }
@@ -72,10 +88,22 @@ impl LockFile {
 
     /// A new description of the same inode, even if its name has gone. `flags` are for `open`.
     pub fn reopen(&self, flags: libc::c_int) -> io::Result<File> {
-        match reach(self.resolved(), |path| open_existing(path, true, flags | libc::O_NOFOLLOW)) {
+        self.reopen_for(true, flags)
+    }
+
+    fn reopen_for(&self, write: bool, flags: libc::c_int) -> io::Result<File> {
+        let by_name = |path: &Path| open_existing(path, write, flags | libc::O_NOFOLLOW);
+        match absolute_or_relative(self.resolved(), by_name) {
             Ok(file) if self.file.same_inode(&file) => Ok(file),
-            _ => open_existing(&descriptor_path(&**self.file), true, flags),
+            _ => open_existing(&descriptor_path(&**self.file), write, flags),
         }
+    }
+
+    /// The question takes a shared `flock` for an instant, so it is asked through a description that
+    /// no forked child keeps.
+    pub fn is_flocked_exclusively(&self) -> bool {
+        PrivateFile::open(0, |flags| self.reopen_for(false, flags))
+            .is_ok_and(|private| range_lock::is_flocked_exclusively(private.file()))
     }
 
     pub fn current_metadata(&self) -> Result<Metadata> {
@@ -108,6 +136,16 @@ impl LockFile {
         Ok(Table::new(mapping, layout, epoch, bytes))
     }
 
+    /// A private copy of all but the data. Unless it `has_header`, that is all zeros.
+    pub fn copy(&self, layout: Layout, has_header: bool) -> Result<Table> {
+        let bytes = layout.file_bytes(MAX_MEMBERS);
+        let parts = [0..layout.data_bytes().start, layout.data_bytes().end..bytes];
+        let mapping = Mapping::copy(&self.file, bytes, if has_header { &parts } else { &[] });
+        let mapping = mapping.map_err(self.location.cannot("read the lock file"))?;
+        let epoch = mapping.words()[layout.epoch()].load(Relaxed);
+        Ok(Table::new(mapping, layout, epoch, bytes as u64))
+    }
+
     /// Why a table is no longer intact, if the cause is a page that the disk had no room for: it
     /// faulted, and yet the file still has it. Unless we are `alone`, another may have cut the file
     /// and set it up anew, which shows in the epoch.
@@ -126,12 +164,29 @@ impl LockFile {
     /// would be refused for good, so we empty it again.
     pub fn grow(&self, bytes: u64) -> Result<bool> {
         let failed = self.location.cannot("grow the lock file");
+        let length = self.current_metadata()?.len();
+        let has_never_grown = |(layout, _): (Layout, u64)| length <= layout.file_bytes(1) as u64;
+        if length < bytes && self.read_header(true)?.is_some_and(has_never_grown) {
+            self.store_header();
+        }
         sys::allocate(&self.file, bytes).map_err(&failed)?;
         let emptied = self.read_header(true)?.is_none();
         if emptied {
             self.file.set_len(0).map_err(failed)?;
         }
         Ok(!emptied)
+    }
+
+    /// ext4 can store a file's new length before its old pages. After a power cut the file would
+    /// then be all zeros, and refused for good.
+    ///
+    /// It syncs the first page alone, since a value may have a gigabyte. If that fails, the lock
+    /// works all the same.
+    fn store_header(&self) {
+        if fstatfs(&**self.file).is_ok_and(|it| it.filesystem_type() != TMPFS_MAGIC) {
+            let first_page = MmapOptions::new().len(HEADER_BYTES).map_raw(&**self.file);
+            let _ = first_page.and_then(|page| page.flush());
+        }
     }
 }
 

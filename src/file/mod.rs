@@ -9,9 +9,19 @@ mod lock_file;
 pub mod name_mark;
 mod open_request;
 mod path;
+mod process_scan;
+mod program_name;
+mod retry;
+mod search;
+mod trust;
+#[cfg(feature = "cli")]
+pub mod unfinished;
 
 pub use checks::check_file_system;
 pub use location::{Location, names};
 pub use lock_file::{LockFile, decode_header};
 pub use open_request::OpenRequest;
-pub use path::{Access, descriptor_path, link_chain, open_existing, same_file};
+pub use path::{descriptor_path, keeping_access_time, link_chain, open_existing, same_file};
+pub use process_scan::ProcessScan;
+pub use retry::until_ready;
+pub use search::{search, starts_as_lock};

@@ -15,7 +15,7 @@ use std::path::{Path, PathBuf};
 
 use super::location::Location;
 use super::lock_file::LockFile;
-use super::path::{link_chain, reach};
+use super::path::{absolute_or_relative, link_chain};
 use crate::format::layout::fnv1a;
 use crate::sys::PrivateFile;
 use crate::sys::range_lock;
@@ -36,7 +36,7 @@ impl NameMark {
         for path in &file.names {
             let (Some(parent), Some(name)) = (path.parent(), path.file_name()) else { continue };
             let directory = match PrivateFile::open(file.floor, |flags| {
-                reach(parent, |at| open_directory(at, flags))
+                absolute_or_relative(parent, |at| open_directory(at, flags))
             }) {
                 Err(error) if matches!(error.raw_os_error(), Some(libc::EACCES | libc::ENOENT)) => {
                     continue;
@@ -72,7 +72,7 @@ pub fn of_old_files(
 ) -> Vec<(Metadata, Vec<Range<i64>>)> {
     let marked = |path: &PathBuf| {
         let name = path.file_name()?;
-        let directory = reach(path.parent()?, |at| open_directory(at, 0)).ok()?;
+        let directory = absolute_or_relative(path.parent()?, |at| open_directory(at, 0)).ok()?;
         let ranges = match file {
             Some(file) => others(name, file.metadata.ino()).into(),
             None => vec![all_inodes(name)],
@@ -111,7 +111,9 @@ fn is_marked(directory: &File, path: &Path, mut unseen: Vec<Range<i64>>) -> io::
 
 /// Whether the mark is that of another file in the directory, whose name only hashes like `path`'s.
 fn is_hash_collision(path: &Path, mark: i64) -> bool {
-    let Some(Ok(entries)) = path.parent().map(|parent| reach(parent, |at| at.read_dir())) else {
+    let Some(Ok(entries)) =
+        path.parent().map(|parent| absolute_or_relative(parent, |at| at.read_dir()))
+    else {
         return false;
     };
     entries.flatten().any(|entry| {

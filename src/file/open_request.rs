@@ -2,13 +2,13 @@
 
 use std::borrow::Cow;
 use std::os::fd::RawFd;
-use std::os::unix::ffi::OsStringExt;
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::location::Location;
 use super::lock_file::LockFile;
 use super::path::Access;
+use super::program_name::program_name;
 use crate::error::{ErrorKind, Result};
 use crate::format::layout::{Data, Layout, MAX_DATA_ALIGN};
 use crate::format::{Algorithm, DEFAULT_CONTENDERS, Shape};
@@ -34,6 +34,12 @@ pub struct OpenRequest {
 }
 
 impl OpenRequest {
+    #[allow(dead_code, reason = "jobs are about to use it")]
+    /// The same for a job or a block, whose command inherits descriptors from that number on.
+    pub fn for_job(self, label: &[u8], lowest_descriptor: RawFd) -> Self {
+        Self { label: Some(label.to_vec()), consecutive: true, floor: lowest_descriptor, ..self }
+    }
+
     /// Opens the file. A missing one is created only if this request can make a lock of it.
     pub fn open_file(&self, location: &Location) -> Result<Arc<LockFile>> {
         if let Some(mode) = self.mode.filter(|mode| !(0o600..=0o777).contains(mode)) {
@@ -110,9 +116,8 @@ impl OpenRequest {
         Err(location.error(ErrorKind::Mismatch, message))
     }
 
-    /// What `dump` shows for this handle. A program's arguments may be secret, so only its name.
+    /// What `dump` shows for this member.
     pub fn label_or_program(&self) -> Cow<'_, [u8]> {
-        let program = || Cow::Owned(std::env::args_os().next().unwrap_or_default().into_vec());
-        self.label.as_deref().map_or_else(program, Cow::Borrowed)
+        self.label.as_deref().map_or_else(|| Cow::Owned(program_name()), Cow::Borrowed)
     }
 }

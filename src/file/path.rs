@@ -11,11 +11,10 @@ use nix::sys::statfs::{PROC_SUPER_MAGIC, statfs};
 
 use super::checks::check_type;
 use super::location::Location;
-use crate::error::{ErrorKind, Result};
+use super::trust::MOST_LINKS;
+use crate::error::{NotReady, Result};
 use crate::sys::process;
 
-/// As many as the kernel follows.
-const MOST_LINKS: usize = 40;
 /// The permissions that a new lock's owner always gets.
 const OWNER: u32 = 0o600;
 
@@ -79,8 +78,7 @@ pub fn find(
                 create(location, name, mode()?).map_err(location.cannot("create the lock file"))?;
             }
             (Err(error), _) if error.kind() == io::ErrorKind::WouldBlock => {
-                let message = "another process has a lease on the lock file, as `anonlock prune` does for a moment; wait for it to finish";
-                return Err(location.error(ErrorKind::InUse, message));
+                return Err(NotReady::Leased.at(&location.path));
             }
             (Err(error), _) => return Err(failed(error)),
         }
@@ -95,7 +93,7 @@ fn is_in_proc(link: &Path) -> bool {
 }
 
 fn leads_to(path: &Path, file: &Metadata) -> bool {
-    reach(path, Path::metadata).is_ok_and(|found| same_file(&found, file))
+    absolute_or_relative(path, Path::metadata).is_ok_and(|found| same_file(&found, file))
 }
 
 /// `path`, and the targets of the links that it leads through. The last need not exist.
@@ -110,7 +108,10 @@ pub fn same_file(one: &Metadata, other: &Metadata) -> bool {
 
 /// Uses an absolute path. If that fails, and it leads through the working directory, goes from
 /// there: a process may be in a directory whose ancestors it may not search.
-pub fn reach<T>(path: &Path, work: impl Fn(&Path) -> io::Result<T>) -> io::Result<T> {
+pub fn absolute_or_relative<T>(
+    path: &Path,
+    work: impl Fn(&Path) -> io::Result<T>,
+) -> io::Result<T> {
     work(path).or_else(|error| match std::env::current_dir().map(|here| path.strip_prefix(here)) {
         Ok(Ok(rest)) => work(&Path::new(".").join(rest)),
         _ => Err(error),
@@ -120,7 +121,17 @@ pub fn reach<T>(path: &Path, work: impl Fn(&Path) -> io::Result<T>) -> io::Resul
 /// Without `O_CREAT`, which `fs.protected_regular` refuses on others' files in a sticky directory.
 pub fn open_existing(path: &Path, write: bool, flags: libc::c_int) -> io::Result<File> {
     let flags = flags | libc::O_NONBLOCK | libc::O_NOCTTY;
-    OpenOptions::new().read(true).write(write).custom_flags(flags).open(path)
+    let open = |flags| OpenOptions::new().read(true).write(write).custom_flags(flags).open(path);
+    if write { open(flags) } else { keeping_access_time(|more| open(flags | more)) }
+}
+
+/// To look at a file is not to use it, and `systemd-tmpfiles` goes by the time of access. `open` must
+/// add the given flag to its own. Only the file's owner and root may.
+pub fn keeping_access_time(open: impl Fn(libc::c_int) -> io::Result<File>) -> io::Result<File> {
+    match open(libc::O_NOATIME) {
+        Err(error) if error.raw_os_error() == Some(libc::EPERM) => open(0),
+        opened => opened,
+    }
 }
 
 pub fn descriptor_path(file: &impl AsRawFd) -> PathBuf {
@@ -132,24 +143,27 @@ fn create(location: &Location, path: &Path, mode: Option<u32>) -> io::Result<()>
     let default: u32 = if location.named { 0o600 } else { 0o666 };
     // Under a umask such as 0277, the owner could not open the file again.
     let strict_umask = || process::umask().filter(|umask| umask & OWNER != 0);
-    let mode = mode.or_else(|| strict_umask().map(|umask| default & !umask | OWNER));
-    if mode.is_some_and(|mode| create_with_mode(path, mode).is_ok()) {
+    let exact = mode.or_else(|| strict_umask().map(|umask| default & !umask | OWNER));
+    if exact.is_some_and(|mode| create_with_mode(path, mode).is_ok()) {
         return Ok(());
     }
+    // A link may be another user's, who then chooses the file. It gets no more than the default mode
+    // here, and the rest when it is set up, if the link is ours.
+    let through_link = !location.named && path.is_symlink();
     let mut options = OpenOptions::new();
-    options.write(true).mode(mode.unwrap_or(default));
-    let created = if !location.named && path.is_symlink() {
-        options.create(true).open(path)
-    } else {
-        options.create_new(true).open(path)
+    options.write(true).create(true).create_new(!through_link);
+    let widest = if through_link && mode.is_some() { 0o644 } else { 0o777 };
+    let file = match options.mode(exact.unwrap_or(default) & widest).open(path) {
+        Err(error) if error.kind() == AlreadyExists => return Ok(()),
+        created => created?,
     };
-    match created {
-        Err(error) if error.kind() == AlreadyExists => Ok(()),
-        Err(error) => Err(error),
-        Ok(file) => match file.metadata()?.mode() {
-            found if found & OWNER == OWNER => Ok(()),
-            found => file.set_permissions(Permissions::from_mode(found | OWNER)),
-        },
+    let found = file.metadata()?.mode() & 0o777;
+    match exact.filter(|_| !through_link).unwrap_or(found | OWNER) {
+        wanted if wanted == found => Ok(()),
+        // Some file systems have no modes.
+        wanted => file
+            .set_permissions(Permissions::from_mode(wanted))
+            .or_else(|error| if found & OWNER == OWNER { Ok(()) } else { Err(error) }),
     }
 }
 

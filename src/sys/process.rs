@@ -119,14 +119,25 @@ pub fn descriptors() -> Vec<RawFd> {
 }
 
 /// A `lock:` line of `/proc/PID/fdinfo/N`: a lock that is held through that descriptor.
+#[derive(Clone)]
 pub struct ListedLock {
     /// `None` for `flock(2)` and for leases.
     pub bytes: Option<Range<i64>>,
     pub exclusive_flock: bool,
-    inode: u64,
+    pub inode: u64,
+    /// `/proc/PID/fd/N`.
+    descriptor: String,
 }
 
-fn listed_locks(fdinfo: &str) -> io::Result<Vec<ListedLock>> {
+impl ListedLock {
+    pub fn is_on(&self, file: &Metadata) -> bool {
+        // The device is asked last, since that hangs on a remote file whose server is away.
+        self.inode == file.ino()
+            && fs::metadata(&self.descriptor).is_ok_and(|found| found.dev() == file.dev())
+    }
+}
+
+fn listed_locks(process: &str, descriptor: u32) -> io::Result<Vec<ListedLock>> {
     let parse = |line: &str| {
         let fields: Vec<&str> = line.strip_prefix("lock:")?.split_whitespace().collect();
         let [_, kind, _, access, _, place, first, last] = fields[..] else { return None };
@@ -135,90 +146,75 @@ fn listed_locks(fdinfo: &str) -> io::Result<Vec<ListedLock>> {
             bytes: matches!(kind, "OFDLCK" | "POSIX").then_some(first.parse().ok()?..end),
             exclusive_flock: kind == "FLOCK" && access == "WRITE",
             inode: place.rsplit(':').next()?.parse().ok()?,
+            descriptor: format!("{process}/fd/{descriptor}"),
         })
     };
-    Ok(read_text(fdinfo)?.lines().filter_map(parse).collect())
+    Ok(read_text(&format!("{process}/fdinfo/{descriptor}"))?.lines().filter_map(parse).collect())
 }
 
 /// The locks of one of our own descriptions. Some sandboxes list none.
 pub fn own_locks(file: &File) -> Vec<ListedLock> {
-    listed_locks(&format!("/proc/self/fdinfo/{}", file.as_raw_fd())).unwrap_or_default()
+    listed_locks("/proc/self", file.as_raw_fd() as u32).unwrap_or_default()
 }
 
-/// What one thread's descriptors have locked of a file.
+/// What one thread's descriptors have locked.
 #[derive(Default)]
 struct Scan {
-    ranges: Vec<Range<i64>>,
-    exclusive_flock: bool,
+    locks: Vec<ListedLock>,
     descriptors: usize,
     /// One was closed while we looked, and may have been moved to a number that we had passed.
     changed: bool,
 }
 
-fn scan(thread: u32, file: &Metadata) -> io::Result<Scan> {
-    let locks = |number: u32| -> io::Result<Vec<ListedLock>> {
-        let link = format!("/proc/{thread}/fd/{number}");
-        // Otherwise it is a pipe or a socket.
-        if !fs::read_link(&link)?.is_absolute() {
-            return Ok(Vec::new());
-        }
-        let mut locks = listed_locks(&format!("/proc/{thread}/fdinfo/{number}"))?;
-        locks.retain(|lock| lock.inode == file.ino());
-        // Asked last, since it hangs on a remote file whose server is away.
-        if !locks.is_empty() && fs::metadata(&link)?.dev() != file.dev() {
-            locks.clear();
-        }
-        Ok(locks)
+fn scan(thread: u32) -> io::Result<Scan> {
+    let (thread, mut scan) = (format!("/proc/{thread}"), Scan::default());
+    let locks = |number: u32| match fs::read_link(format!("{thread}/fd/{number}"))? {
+        file if file.is_absolute() => listed_locks(&thread, number),
+        _pipe_or_socket => Ok(Vec::new()),
     };
-    let mut scan = Scan::default();
-    for number in numbers_in(&format!("/proc/{thread}/fd"))? {
+    for number in numbers_in(&format!("{thread}/fd"))? {
         scan.descriptors += 1;
         match locks(number) {
             Err(error) if error.kind() == NotFound => scan.changed = true,
-            found => {
-                for lock in found? {
-                    scan.exclusive_flock |= lock.exclusive_flock;
-                    scan.ranges.extend(lock.bytes);
-                }
-            }
+            found => scan.locks.extend(found?),
         }
     }
     Ok(scan)
-}
-
-/// Whether one of the process's descriptors has an exclusive `flock(2)` on `file`.
-pub fn has_exclusive_flock(pid: u32, file: &Metadata) -> bool {
-    scan(pid, file).is_ok_and(|scan| scan.exclusive_flock)
 }
 
 fn threads(pid: u32) -> io::Result<Vec<u32>> {
     numbers_in(&format!("/proc/{pid}/task"))
 }
 
-/// The byte ranges of `file` that a process has locked through any of its descriptors. It fails if
-/// the process is another user's.
-pub fn locked_by(pid: u32, file: &Metadata) -> io::Result<Vec<Range<i64>>> {
-    let main = match scan(pid, file) {
-        Ok(scan) if scan.descriptors > 0 => return Ok(scan.ranges),
+/// The locks of all a process's descriptors. It fails if the process is another user's.
+pub fn locks_of(pid: u32) -> io::Result<Vec<ListedLock>> {
+    let main = match scan(pid) {
+        Ok(scan) if scan.descriptors > 0 => return Ok(scan.locks),
         Err(error) if error.kind() == NotFound => return Ok(Vec::new()),
         main => main,
     };
     // A main thread that has ended shows no descriptors, though the other threads have them.
     match threads(pid).unwrap_or_default().into_iter().find(|&thread| thread != pid) {
-        Some(other) => Ok(scan(other, file)?.ranges),
+        Some(other) => Ok(scan(other)?.locks),
         // A zombie's directory is root's.
         None if matches!(Process::read(pid), Ok(None)) => Ok(Vec::new()),
-        None => Ok(main?.ranges),
+        None => Ok(main?.locks),
     }
+}
+
+/// The byte ranges of `file` among [`locks_of`] that process.
+pub fn locked_by(pid: u32, file: &Metadata) -> io::Result<Vec<Range<i64>>> {
+    Ok(locks_of(pid)?.into_iter().filter(|it| it.is_on(file)).filter_map(|it| it.bytes).collect())
 }
 
 /// Like [`locked_by`], but it fails rather than miss a lock. It is slower, since a thread can have
 /// descriptors of its own.
 pub fn all_locked_by(pid: u32, file: &Metadata) -> io::Result<Vec<Range<i64>>> {
     let listed = threads(pid)?;
-    let scans: Vec<Scan> = listed.iter().map(|&it| scan(it, file)).collect::<io::Result<_>>()?;
+    let scans: Vec<Scan> = listed.iter().map(|&it| scan(it)).collect::<io::Result<_>>()?;
     if scans.iter().any(|scan| scan.changed) || threads(pid)? != listed {
         return Err(io::ErrorKind::Interrupted.into());
     }
-    Ok(scans.into_iter().flat_map(|scan| scan.ranges).collect())
+    let locks = scans.into_iter().flat_map(|scan| scan.locks);
+    Ok(locks.filter(|it| it.is_on(file)).filter_map(|it| it.bytes).collect())
 }

@@ -118,3 +118,28 @@ fn a_release_that_finds_the_disk_full_does_not_keep_the_lock() {
         }
     });
 }
+
+/// On ext4, a power cut would otherwise leave the new length with no header.
+#[test]
+fn the_header_is_on_the_disk_before_a_file_first_grows() {
+    for place in [env!("CARGO_TARGET_TMPDIR"), "/dev/shm"] {
+        let directory = tempfile::tempdir_in(place).unwrap();
+        let kind = nix::sys::statfs::statfs(place).unwrap().filesystem_type();
+        let syncs = kind != nix::sys::statfs::TMPFS_MAGIC;
+        let mut strace = std::process::Command::new("strace");
+        strace.args(["-f", "-e", "trace=msync,fsync,fdatasync,fallocate", crate::common::ANONLOCK]);
+        strace.args(["stress", "-f", "lock", "--workers=40", "--seconds=1ms"]);
+        let Some(output) =
+            strace.current_dir(&directory).output().ok().filter(|it| it.status.success())
+        else {
+            return crate::common::skip("strace does not work");
+        };
+        let calls = crate::common::text(&output.stderr);
+        let before_growth = calls.split_once("fallocate(").expect(&calls).0;
+        assert_eq!(
+            (before_growth.contains("sync("), calls.contains("sync(")),
+            (syncs, syncs),
+            "{calls}"
+        );
+    }
+}

@@ -1,0 +1,67 @@
+//! One look through `/proc`, for any number of locks.
+
+use std::cell::{OnceCell, RefCell};
+use std::collections::BTreeMap;
+use std::fs::Metadata;
+use std::ops::Range;
+use std::os::unix::fs::MetadataExt;
+
+use crate::sys::process::{self, ListedLock, Process};
+
+/// The name of the process that has a job's holds for its command. It does none of the work.
+pub const KEEPER: &std::ffi::CStr = c"anonlock-keeper";
+
+/// It reads a process's state, or its descriptors, when first asked, and never again.
+#[derive(Default)]
+pub struct ProcessScan {
+    stopped: OnceCell<Vec<Process>>,
+    /// The processes whose descriptors were asked for, and whether we were allowed to look.
+    read: RefCell<BTreeMap<u32, bool>>,
+    all_read: OnceCell<()>,
+    /// By inode number and pid.
+    locks: RefCell<BTreeMap<(u64, u32), Vec<ListedLock>>>,
+}
+
+impl ProcessScan {
+    /// The processes that a signal or a debugger has stopped.
+    pub fn stopped(&self) -> &[Process] {
+        let all = || Process::list().into_iter().filter_map(Process::of);
+        self.stopped.get_or_init(|| all().filter(|process| process.stopped).collect())
+    }
+
+    /// The bytes of `file` that one process has locked, or `None` if we may not look.
+    pub fn locked_by(&self, pid: u32, file: &Metadata) -> Option<Vec<Range<i64>>> {
+        self.read(pid).then(|| {
+            let locks = self.locks.borrow();
+            let locks = locks.get(&(file.ino(), pid)).into_iter().flatten();
+            locks.filter(|lock| lock.is_on(file)).filter_map(|lock| lock.bytes.clone()).collect()
+        })
+    }
+
+    /// The locks on `file`, by pid, of the processes that a message should name: not ourselves,
+    /// and not keepers.
+    pub fn locks_on(&self, file: &Metadata) -> Vec<(u32, ListedLock)> {
+        self.all_read
+            .get_or_init(|| Process::list().into_iter().for_each(|pid| _ = self.read(pid)));
+        let mut found: Vec<(u32, ListedLock)> = Vec::new();
+        for (&(_, pid), locks) in
+            self.locks.borrow().range((file.ino(), 0)..=(file.ino(), u32::MAX))
+        {
+            let is_keeper = |process: Process| process.name == KEEPER.to_bytes();
+            if pid != std::process::id() && !Process::of(pid).is_none_or(is_keeper) {
+                found.extend(locks.iter().filter(|it| it.is_on(file)).map(|it| (pid, it.clone())));
+            }
+        }
+        found
+    }
+
+    fn read(&self, pid: u32) -> bool {
+        *self.read.borrow_mut().entry(pid).or_insert_with(|| {
+            let Ok(locks) = process::locks_of(pid) else { return false };
+            for lock in locks {
+                self.locks.borrow_mut().entry((lock.inode, pid)).or_default().push(lock);
+            }
+            true
+        })
+    }
+}
