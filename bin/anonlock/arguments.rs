@@ -1,10 +1,18 @@
 //! The options that several subcommands have: which lock, and its shape.
 
-use std::path::PathBuf;
+use std::ffi::OsString;
+use std::fmt::Display;
+use std::ops::RangeInclusive;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::str::FromStr;
 
 use anonlock::job::Location;
 use anonlock::{Algorithm, Lock, Options};
+use clap::builder::{OsStringValueParser, TypedValueParser, ValueParser};
 use clap::{Arg, ArgAction, ArgMatches, ValueHint, value_parser};
+
+use crate::failure::{quoted, say, shown};
 
 /// The lock that the user chose.
 pub enum Target {
@@ -14,14 +22,16 @@ pub enum Target {
 
 impl Target {
     pub fn given(matches: &ArgMatches) -> Option<Self> {
-        let name = || matches.get_one("name").cloned().map(Self::Name);
-        matches.get_one("file").cloned().map(Self::File).or_else(name)
+        Self::all_given(matches).pop()
     }
 
     /// For a subcommand that takes several.
     pub fn all_given(matches: &ArgMatches) -> Vec<Self> {
-        let files = matches.get_many("file").unwrap_or_default().cloned().map(Self::File);
-        files.chain(matches.get_many("name").unwrap_or_default().cloned().map(Self::Name)).collect()
+        let files = matches.get_many::<PathBuf>("file").unwrap_or_default();
+        let names = matches.get_many::<String>("name").unwrap_or_default();
+        files.clone().for_each(warn_of_carriage_return);
+        names.clone().for_each(warn_of_carriage_return);
+        files.cloned().map(Self::File).chain(names.cloned().map(Self::Name)).collect()
     }
 
     pub fn location(&self) -> anonlock::Result<Location> {
@@ -43,6 +53,51 @@ impl Default for Target {
     fn default() -> Self {
         Self::Name("default".to_owned())
     }
+}
+
+/// For the name or the path of a lock.
+pub fn warn_of_carriage_return(lock: impl AsRef<Path>) {
+    let lock = lock.as_ref();
+    if lock.as_os_str().as_encoded_bytes().ends_with(b"\r") {
+        say(format!(
+            "{}: this ends in a carriage return, so it is another lock than the one without; if the script has Windows line ends, convert it with dos2unix",
+            shown(lock)
+        ));
+    }
+}
+
+/// Says so if the file, which exists by now, has other permissions than `--mode` asked for.
+pub fn warn_of_other_mode(location: &Location, asked: u32) {
+    let Ok(file) = location.path.metadata() else { return };
+    let (path, found) = (shown(&location.path), file.mode() & 0o777);
+    if found == asked {
+        return;
+    }
+    let remedy = if location.is_own_file(&file) {
+        // `chmod` would take a path that starts with a dash for an option.
+        let start = if path.starts_with('-') { "." } else { "" };
+        let word = quoted(Path::new(start).join(&location.path));
+        format!("applies only to a new one; to change it, run: chmod {asked:04o} {word}")
+    } else {
+        "left it so, since it is another user's, or is reached through a link that may be; check which file this is, or use another path".to_owned()
+    };
+    say(format!("{path}: the file has mode {found:04o}, and --mode {remedy}"));
+}
+
+/// Parses a whole number. Spaces round it, or a Windows line end, are no mistake.
+pub fn number<T>(range: RangeInclusive<T>) -> ValueParser
+where
+    T: FromStr + PartialOrd + Display + Clone + Send + Sync + 'static,
+{
+    ValueParser::new(move |text: &str| {
+        let number = text.trim().parse::<T>().ok().filter(|number| range.contains(number));
+        number.ok_or_else(|| format!("expected a number from {} to {}", range.start(), range.end()))
+    })
+}
+
+/// For a size whose limits the library explains.
+fn size(text: &str) -> Result<usize, &'static str> {
+    text.trim().parse().map_err(|_| "expected a number above 0")
 }
 
 /// A long option without a value.
@@ -67,14 +122,30 @@ pub fn locks() -> [Arg; 2] {
 }
 
 fn lock_options() -> [Arg; 2] {
+    let name = |name: OsString| {
+        name.into_string()
+            .map_err(|_| "expected a name in UTF-8; a path for --file may have any bytes")
+    };
     [
         option("file", "PATH", "The lock in this file")
             .short('f')
             .value_parser(value_parser!(PathBuf))
             .value_hint(ValueHint::FilePath),
-        option("name", "NAME", "Your lock of this name, in /dev/shm or $ANONLOCK_DIR"),
+        option("name", "NAME", "Your lock of this name, in /dev/shm or $ANONLOCK_DIR")
+            .value_parser(OsStringValueParser::new().try_map(name)),
     ]
     .map(|argument| argument.help_heading("Lock"))
+}
+
+/// For a subcommand that searches for locks.
+pub fn paths() -> Arg {
+    Arg::new("paths")
+        .value_name("PATH")
+        .help("Lock files, or directories to search [default: your named locks]")
+        .num_args(1..)
+        .action(ArgAction::Append)
+        .value_parser(value_parser!(PathBuf))
+        .value_hint(ValueHint::AnyPath)
 }
 
 pub fn shape() -> [Arg; 4] {
@@ -87,16 +158,17 @@ pub fn shape() -> [Arg; 4] {
         .value_parser(["rmw", "rw"])
         .ignore_case(true),
         option("contenders", "N", "How many may compete at one instant, 2 to 64 [default: 4]")
-            .value_parser(value_parser!(usize)),
+            .value_parser(size),
         option(
             "registers",
             "M",
             "No number from 2 to N may divide M [default: the smallest above 1]",
         )
-        .value_parser(value_parser!(usize)),
+        .value_parser(size),
         option("mode", "OCTAL", "The file's permissions: 0666 lets every user share the lock")
             .value_parser(|text: &str| {
-                u32::from_str_radix(text, 8).map_err(|_| "expected octal digits, such as 0666")
+                u32::from_str_radix(text.trim(), 8)
+                    .map_err(|_| "expected octal digits, such as 0666")
             }),
     ]
     .map(|argument| argument.help_heading("Shape of a new lock"))

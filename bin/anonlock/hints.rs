@@ -24,7 +24,7 @@ pub fn for_error(error: &Error, typed: &[&OsStr]) -> Option<String> {
         "hold" if matches!(&*wrong_word, "-f" | "--file" | "--name") => {
             Some("the shell opens a block's lock, as in: exec 9>>FILE; anonlock hold 9".to_owned())
         }
-        subcommand @ ("dump" | "stress") if !wrong_word.starts_with('-') => {
+        subcommand @ ("dump" | "stop" | "wait" | "stress") if !wrong_word.starts_with('-') => {
             let option = if wrong_word.contains('/') || wrong_word.ends_with(".lock") {
                 "-f"
             } else {
@@ -35,11 +35,13 @@ pub fn for_error(error: &Error, typed: &[&OsStr]) -> Option<String> {
                 quoted(wrong_word)
             ))
         }
-        "run" | "hold" | "dump" | "list" | "prune" | "stress" | "completions" | "man" | "help" => {
-            None
-        }
+        "run" | "hold" | "dump" | "stop" | "wait" | "list" | "prune" | "stress" | "completions" | "man" | "help" => None,
         "status" | "show" | "info" | "who" => Some(
             "to see who holds a lock, use: anonlock dump; for all your named locks: anonlock list"
+                .to_owned(),
+        ),
+        "kill" | "cancel" | "abort" | "unlock" | "release" | "break" => Some(
+            "a lock is free once its holder has ended. To see who that is, use: anonlock dump; to end a job that holds it: anonlock stop"
                 .to_owned(),
         ),
         "clean" | "gc" | "rm" => Some("to remove idle locks, use: anonlock prune".to_owned()),
@@ -68,7 +70,7 @@ fn value_after_options(typed: &[&OsStr]) -> Option<String> {
 /// An option, or a number that is probably its value.
 fn is_option(word: &OsStr) -> bool {
     word.as_encoded_bytes().starts_with(b"-")
-        || word.to_str().is_some_and(|word| crate::time::parse(word).is_ok())
+        || word.to_str().is_some_and(|word| crate::time::read(word).is_some())
 }
 
 /// There is no subcommand, so the words are probably those of `flock(1)`.

@@ -20,14 +20,17 @@ mod show;
 mod signals;
 mod stress;
 mod time;
+mod usage;
+mod users;
+mod wait;
 
 use std::ffi::{CStr, OsStr, c_char, c_int};
 use std::os::unix::ffi::OsStrExt;
 
 use clap::Command;
-use clap::error::{ContextKind, ErrorKind};
+use clap::error::ErrorKind;
 
-use failure::{Exit, USAGE, say};
+use failure::Exit;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -50,6 +53,7 @@ fn definition() -> Command {
         .subcommand(hold::definition())
         .subcommand(show::dump::definition())
         .subcommand(show::list::definition())
+        .subcommand(wait::definition())
         .subcommand(prune::definition())
         .subcommand(stress::definition())
         .subcommand(completions::definition())
@@ -68,15 +72,9 @@ fn dispatch(words: &[&OsStr]) -> Exit {
             }
             return output::print(version).map(|_| 0);
         }
-        Err(mut error) => {
+        Err(error) => {
             output::survive_closed_pipe();
-            let hint = hints::for_error(&error, words);
-            if hint.is_some() {
-                error.remove(ContextKind::SuggestedSubcommand);
-            }
-            let _ = error.print();
-            hint.into_iter().for_each(say);
-            return Ok(if error.use_stderr() { USAGE } else { 0 });
+            return Ok(usage::report(error, words, definition));
         }
     };
     match matches.subcommand() {
@@ -84,6 +82,7 @@ fn dispatch(words: &[&OsStr]) -> Exit {
         Some(("hold", matches)) => hold::main(matches),
         Some(("dump", matches)) => show::dump::main(matches),
         Some(("list", matches)) => show::list::main(matches),
+        Some(("wait", matches)) => wait::main(matches),
         Some(("prune", matches)) => prune::main(matches),
         Some(("stress", matches)) => stress::main(matches),
         Some(("completions", matches)) => completions::main(matches, definition()),

@@ -23,11 +23,14 @@ anonlock runs commands, or blocks of a shell script, one at a time, or a set num
 The lock is a memory-mapped file on a local file system. A holder that is killed leaves no stale \
 lock, and the next holder is told. Repeated --file and --name options of run take all of \
 those locks. A duration is written 1.5, 200ms, 30s, 5min, 1m30s, 2h or 1d. \
-Units may have any letter case, except that M is months.";
+Units may have any letter case, except that M is months unless it stands beside H, S or D.";
 
 const STATUSES: [(u8, &str); 13] = [
     (0, "Success. Once its command has run, run exits with that status, or with 128 + a signal."),
-    (1, "run or hold did not obtain the lock (see -E), or stress found a violation or a stall."),
+    (
+        1,
+        "run or hold did not obtain the lock, or wait found it still busy (see -E), or stress found a violation or a stall.",
+    ),
     (failure::USAGE, "A mistake in the command line."),
     (failure::NOT_A_LOCK, "The file or descriptor is not a usable lock, or has another shape."),
     (failure::NO_INPUT, "The lock or its directory does not exist."),

@@ -3,16 +3,16 @@
 use std::path::{Path, PathBuf};
 
 use anonlock::Pruned;
-use clap::{Arg, ArgMatches, Command, ValueHint, value_parser};
+use clap::{ArgMatches, Command};
 
-use crate::arguments::{flag, option};
+use crate::arguments::{self, flag, option};
 use crate::failure::{Exit, Failure, shown};
 use crate::{output, time};
 
 const AFTER_HELP: &str = "\
 It is safe while others use the locks. It keeps a lock that is open anywhere,
-has a notice of a death or a Mutex's value, or has several hard links.
-It follows no symbolic link, and leaves every file that is not a lock.
+has a notice of a death, a Mutex's value or other bytes, or has several hard links.
+It follows a symbolic link only if that is given, and leaves every other file.
 
 Examples:
   anonlock prune                     # your idle named locks
@@ -21,19 +21,11 @@ Examples:
 
 pub fn definition() -> Command {
     Command::new("prune").about("Remove idle lock files").defer(|command| {
-        let paths = Arg::new("paths")
-            .value_name("PATH")
-            .help("Lock files, or directories to search [default: your named locks]")
-            .num_args(1..)
-            .action(clap::ArgAction::Append)
-            .value_parser(value_parser!(PathBuf))
-            .value_hint(ValueHint::AnyPath);
         let age = option("older-than", "DURATION", "Keep locks that were modified more recently")
-            .allow_negative_numbers(true)
             .value_parser(time::parse);
         command
             .after_help(AFTER_HELP)
-            .arg(paths)
+            .arg(arguments::paths())
             .arg(age)
             .arg(flag("dry-run", "Print what would be removed, and remove nothing"))
             .arg(flag("verbose", "Print what is removed, and why the rest is kept").short('v'))

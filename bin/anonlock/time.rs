@@ -2,19 +2,45 @@
 
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-/// A duration as `sleep` and `timeout` spell it, or as systemd does.
+use crate::failure::{say, shown};
+
+/// A duration as `sleep` and `timeout` spell it, or as systemd does. It warns of an `M` that is months.
 pub fn parse(text: &str) -> Result<Duration, &'static str> {
-    let text = &lower_case_units(text);
-    one_number(text)
-        .or_else(|| humantime::parse_duration(text).ok())
-        .ok_or("expected a duration such as 1.5, 200ms, 30s, 5min, 1m30s, 2h or 1d")
+    let duration =
+        read(text).ok_or("expected a duration such as 1.5, 200ms, 30s, 5min, 1m30s, 2h or 1d")?;
+    if lower_case_units(text).contains('M') {
+        let text = shown(text.trim());
+        let with = |unit: &str| {
+            String::from_iter(runs(&text).map(|run| if run == "M" { unit } else { run }))
+        };
+        say(format!(
+            "the M of {text} is months; write {} for minutes, or {} to mean that",
+            with("m"),
+            with("months")
+        ));
+    }
+    Ok(duration)
 }
 
-/// A lone `M` is months, and stays.
+/// Like [`parse`], in silence.
+pub fn read(text: &str) -> Option<Duration> {
+    let text = &lower_case_units(text.trim());
+    one_number(text).or_else(|| humantime::parse_duration(text).ok())
+}
+
+/// `M` is minutes beside hours, seconds or days in upper case. Otherwise it is months, and stays.
 fn lower_case_units(text: &str) -> String {
+    let is_minutes = runs(text).any(|run| run.starts_with(['H', 'S', 'D']));
+    let lower = |run: &str| {
+        if run == "M" && !is_minutes { run.to_owned() } else { run.to_ascii_lowercase() }
+    };
+    runs(text).map(lower).collect()
+}
+
+/// The units, and what lies between them.
+fn runs(text: &str) -> impl Iterator<Item = &str> {
     let runs = text.as_bytes().chunk_by(|a, b| a.is_ascii_alphabetic() == b.is_ascii_alphabetic());
-    let lower = |run: &[u8]| if run == b"M" { run.to_vec() } else { run.to_ascii_lowercase() };
-    String::from_utf8_lossy(&Vec::from_iter(runs.flat_map(lower))).into_owned()
+    runs.flat_map(std::str::from_utf8)
 }
 
 /// What humantime lacks: a bare number, `.5`, an exponent and `infinity`.

@@ -38,7 +38,7 @@ _anonlock() {
             [[ -f $word ]] && printf -v word %q "${word#"$prefix"}" && COMPREPLY+=("$word")
         done
         compopt +o default +o bashdefault 2> /dev/null
-    elif [[ ${COMP_WORDS[1]} != prune || $current == -* || $previous == --older-than ]]; then
+    elif [[ ! ${COMP_WORDS[1]} =~ ^(list|prune)$ || $current == -* || $previous == --older-than ]]; then
         _anonlock_options "$1" "$current" "$previous"
         # Bash falls back on file names, which suit only these.
         [[ $previous =~ ^(-[a-zA-Z]*f|--file)$ ]] || compopt +o default +o bashdefault 2> /dev/null

@@ -17,8 +17,8 @@ function __fish_anonlock_names
     end
 end
 
-complete -c anonlock -n 'not __fish_anonlock_using_subcommand prune' -f
+complete -c anonlock -n 'not __fish_anonlock_using_subcommand list prune' -f
 complete -c anonlock -n '__fish_anonlock_command >/dev/null' \
     -a '(complete -C (string join -- " " (__fish_anonlock_command) (commandline -ct)))'
-complete -c anonlock -n '__fish_anonlock_using_subcommand run dump stress' -l name \
+complete -c anonlock -n '__fish_anonlock_using_subcommand run dump stop wait stress' -l name \
     -xa '(__fish_anonlock_names)'

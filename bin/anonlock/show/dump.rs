@@ -7,9 +7,10 @@ use std::time::Duration;
 use anonlock::job::Location;
 use anonlock::{Error, ErrorKind};
 use clap::{ArgMatches, Command};
+use console::Term;
 
-use super::json;
 use super::picture::picture;
+use super::{json, text};
 use crate::acquire::reasons;
 use crate::arguments::{self, Target, flag};
 use crate::failure::{Exit, Failure, NO_INPUT, TRY_LATER, directory_problem, shown};
@@ -77,11 +78,13 @@ fn explain(error: Error) -> Failure {
 /// Draws from the top of the screen, without wrapping or scrolling. Each frame leaves the terminal
 /// as it found it, so Ctrl-C needs no handler.
 fn redraw(picture: &str) -> String {
-    let mut size = libc::winsize { ws_row: 0, ws_col: 0, ws_xpixel: 0, ws_ypixel: 0 };
-    // SAFETY: the call writes one `winsize`.
-    unsafe { libc::ioctl(libc::STDOUT_FILENO, libc::TIOCGWINSZ, &mut size) };
-    // A terminal that does not know its size says 0.
-    let rows = usize::from(size.ws_row).checked_sub(1).unwrap_or(usize::MAX);
-    let lines: String = picture.lines().take(rows).map(|line| format!("\x1b[K{line}\n")).collect();
-    format!("\x1b[H\x1b[?7l{lines}\x1b[J\x1b[?7h")
+    let (rows, columns) = Term::stdout().size();
+    // The cursor rests on the last row.
+    let room = usize::from(rows).saturating_sub(1).max(1);
+    let mut lines = Vec::from_iter(picture.lines().map(str::to_owned));
+    if lines.len() > room && room > 1 {
+        lines[room - 1] = format!("... and {} more lines", lines.len() - room + 1);
+    }
+    let draw = |line: &String| format!("\x1b[K{}\n", text::cut(line, columns.into()));
+    format!("\x1b[H{}\x1b[J", String::from_iter(lines.iter().take(room).map(draw)))
 }

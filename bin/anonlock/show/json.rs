@@ -6,6 +6,8 @@ use anonlock::job::escape;
 use anonlock::{MemberInfo, Obstacle, Snapshot};
 use serde_json::{Value, json};
 
+use crate::users;
+
 pub fn lock(lock: &Snapshot) -> Value {
     json!({
         "format": lock.format,
@@ -33,6 +35,7 @@ fn member(member: &MemberInfo) -> Value {
     json!({
         "id": member.id,
         "pid": member.pid,
+        "user": users::of_member(member),
         "state": member.state.to_string(),
         "slot": member.slot,
         "command": member.command,

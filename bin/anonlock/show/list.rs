@@ -1,50 +1,88 @@
-//! `anonlock list`: this user's named locks, one a line.
+//! `anonlock list`: locks, one a line.
 
-use anonlock::job::escape;
+use std::path::PathBuf;
+
+use anonlock::job::Location;
+use anonlock::observe::{Inspector, search};
 use anonlock::{Result, Snapshot, State};
 use clap::{ArgMatches, Command};
 use serde_json::{Value, json};
 
 use super::json;
 use super::text::{
-    Cell, Style, age, count, heading, is_stopped_holder, plain, state_and_holder, table,
+    Cell, Style, age, count, heading, is_stopped_holder, plain, state_and_holder, table, user,
 };
-use crate::arguments::flag;
-use crate::failure::{Exit, say};
-use crate::output;
+use crate::arguments::{self, flag};
+use crate::failure::{Exit, Failure, say, shown};
+use crate::{output, users};
 
 const AFTER_HELP: &str = "\
-These are the locks of --name, in /dev/shm or $ANONLOCK_DIR.
+With no path, these are the locks of --name, in /dev/shm or $ANONLOCK_DIR.
 
 Examples:
   anonlock list
+  anonlock list /run/lock/
   anonlock list --json | jq -r '.[] | select(.owner_died).name'";
 
+const USER_COLUMN: usize = 5;
+
+/// A lock, and its name if it was found by one.
+type Listed = (Option<String>, Result<Snapshot>);
+
 pub fn definition() -> Command {
-    Command::new("list").about("Show your named locks").defer(|command| {
-        command
-            .after_help(AFTER_HELP)
-            .arg(flag("json", "Print an array of what dump --json prints"))
-    })
+    Command::new("list").about("Show your named locks, or those in some directories").defer(
+        |command| {
+            command
+                .after_help(AFTER_HELP)
+                .arg(arguments::paths())
+                .arg(flag("json", "Print an array of what dump --json prints"))
+        },
+    )
 }
 
+/// It goes on after a path that cannot be read, and exits with the status of the last one.
 pub fn main(matches: &ArgMatches) -> Exit {
-    let names = anonlock::names()?;
-    let locks = names.iter().map(|name| (name.as_str(), anonlock::inspect_named(name)));
-    if matches.get_flag("json") {
-        output::print(format!("{}\n", Value::from_iter(locks.map(entry))))?;
-    } else if names.is_empty() {
-        say("you have no named locks; `anonlock run --name NAME` creates one");
-    } else {
-        let mut rows =
-            vec![["NAME", "STATE", "PID", "FOR", "WAITING", "COMMAND"].map(heading).into()];
-        rows.extend(locks.map(row));
-        output::print(table(&rows))?;
+    let paths = Vec::from_iter(matches.get_many::<PathBuf>("paths").unwrap_or_default());
+    let (inspector, mut locks, mut status) = (Inspector::default(), Vec::<Listed>::new(), 0);
+    for name in if paths.is_empty() { anonlock::names()? } else { Vec::new() } {
+        let lock = Location::named(&name).and_then(|location| inspector.inspect(&location));
+        locks.push((Some(name), lock));
     }
-    Ok(0)
+    for (path, is_lock) in paths.iter().flat_map(|path| search(path)) {
+        match (is_lock, inspector.inspect(&Location::file(&path))) {
+            (Err(error), Err(_)) => status = Failure::from(error).report(),
+            (_, lock) => locks.push((None, lock)),
+        }
+    }
+    if matches.get_flag("json") {
+        output::print(format!("{}\n", Value::from_iter(locks.into_iter().map(entry))))?;
+    } else if !locks.is_empty() {
+        output::print(text(locks, paths.is_empty()))?;
+    } else if paths.is_empty() {
+        say("you have no named locks; `anonlock run --name NAME` creates one");
+    } else if status == 0 {
+        say("there is no lock there that you may read");
+    }
+    Ok(status)
 }
 
-fn entry((name, lock): (&str, Result<Snapshot>)) -> Value {
+fn text(locks: Vec<Listed>, named: bool) -> String {
+    let first = if named { "NAME" } else { "PATH" };
+    let mut rows: Vec<Vec<Cell>> =
+        vec![[first, "STATE", "PID", "FOR", "WAITING", "USER", "COMMAND"].map(heading).into()];
+    rows.extend(locks.into_iter().map(row));
+    // Named locks are private unless they were given a mode, so the column seldom says anything.
+    let we = users::name(nix::unistd::geteuid().as_raw());
+    let mut holders = rows[1..].iter().filter_map(|row| row.get(USER_COLUMN));
+    if named && holders.all(|(_, user)| *user == we || user == "-") {
+        rows.iter_mut()
+            .filter(|row| row.len() > USER_COLUMN)
+            .for_each(|row| _ = row.remove(USER_COLUMN));
+    }
+    table(&rows)
+}
+
+fn entry((name, lock): Listed) -> Value {
     let mut entry = match lock {
         Ok(lock) => json::lock(&lock),
         Err(error) => json!({"path": json::path(error.path()), "error": error.to_string()}),
@@ -53,8 +91,9 @@ fn entry((name, lock): (&str, Result<Snapshot>)) -> Value {
     entry
 }
 
-fn row((name, lock): (&str, Result<Snapshot>)) -> Vec<Cell> {
-    let name = plain(escape(name.as_bytes()));
+fn row((name, lock): Listed) -> Vec<Cell> {
+    let path = lock.as_ref().map_or_else(|error| error.path(), |lock| &lock.path);
+    let name = plain(name.map_or_else(|| shown(path), shown));
     let lock = match lock {
         Ok(lock) => lock,
         Err(error) => return vec![name, (Style::Red, format!("unusable: {error}"))],
@@ -70,10 +109,12 @@ fn row((name, lock): (&str, Result<Snapshot>)) -> Vec<Cell> {
         state.1 += ", owner died";
     }
     let blocker = lock.obstacles.iter().find_map(|obstacle| obstacle.pids.first());
-    let [pid, held_for, command] = match (holder, blocker) {
-        (Some(holder), _) => [plain(holder.pid), plain(age(holder)), plain(&holder.command)],
-        (None, Some(pid)) => [plain(pid), plain("-"), plain("-")],
-        (None, None) => ["-"; 3].map(plain),
+    let [pid, held_for, user, command] = match (holder, blocker) {
+        (Some(holder), _) => {
+            [holder.pid.to_string(), age(holder), user(holder), holder.command.clone()].map(plain)
+        }
+        (None, Some(pid)) => [plain(pid), plain("-"), plain("-"), plain("-")],
+        (None, None) => ["-"; 4].map(plain),
     };
-    vec![name, state, pid, held_for, plain(count(&lock, State::Waiting)), command]
+    vec![name, state, pid, held_for, plain(count(&lock, State::Waiting)), user, command]
 }

@@ -6,7 +6,7 @@ use anonlock::job::escape;
 use anonlock::{MemberInfo, Snapshot, State};
 
 use super::text::{
-    Cell, Style, age, count, heading, is_stopped_holder, plain, state_and_holder, table,
+    Cell, Style, age, count, heading, is_stopped_holder, plain, state_and_holder, table, user,
 };
 use crate::{processes, time};
 
@@ -60,7 +60,7 @@ fn members(lock: &Snapshot) -> String {
     if lock.members.is_empty() {
         return String::new();
     }
-    let mut rows = vec![["MEMBER", "PID", "STATE", "FOR", "COMMAND"].map(heading).into()];
+    let mut rows = vec![["MEMBER", "PID", "STATE", "FOR", "USER", "COMMAND"].map(heading).into()];
     for group in lock.members.chunk_by(|one, other| one.state == other.state) {
         for (turn, member) in (1..=ROWS_PER_STATE).zip(group) {
             let state = match (member.state, member.slot) {
@@ -73,6 +73,7 @@ fn members(lock: &Snapshot) -> String {
                 plain(member.pid),
                 (Style::of(member.state), state + if member.stopped { ", stopped" } else { "" }),
                 plain(age(member)),
+                plain(user(member)),
                 plain(&member.command),
             ]);
             if !member.carriers.is_empty() {

@@ -5,7 +5,7 @@ use std::sync::LazyLock;
 
 use anonlock::{MemberInfo, Snapshot, State};
 
-use crate::time;
+use crate::{time, users};
 
 static COLOURED: LazyLock<bool> = LazyLock::new(|| {
     io::stdout().is_terminal()
@@ -72,8 +72,33 @@ pub fn table(rows: &[Vec<Cell>]) -> String {
     rows.iter().map(line).collect()
 }
 
+/// A painted line, cut to that many columns if it has more.
+pub fn cut(line: &str, columns: usize) -> String {
+    let (mut width, mut in_colour, mut end) = (0, false, 0);
+    for (at, character) in line.char_indices() {
+        if in_colour || character == '\x1b' {
+            in_colour = character != 'm';
+            continue;
+        }
+        if width + "...".len() <= columns {
+            end = at;
+        }
+        // From here on, a character may be twice as wide.
+        width += if character < '\u{1100}' { 1 } else { 2 };
+        if width > columns {
+            let plain = if *COLOURED { "\x1b[0m" } else { "" };
+            return format!("{}{plain}{}", &line[..end], ".".repeat(columns.min(3)));
+        }
+    }
+    line.to_owned()
+}
+
 pub fn age(member: &MemberInfo) -> String {
     member.elapsed.map_or("-".to_owned(), time::format)
+}
+
+pub fn user(member: &MemberInfo) -> String {
+    users::of_member(member).unwrap_or_else(|| "-".to_owned())
 }
 
 pub fn count(lock: &Snapshot, state: State) -> usize {

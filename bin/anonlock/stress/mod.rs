@@ -6,30 +6,36 @@ mod processes;
 mod progress;
 mod report;
 mod shared;
-mod signals;
 mod supervisor;
 mod word;
 mod worker;
 
 use clap::ArgMatches;
+use nix::sys::signal::Signal::{SIGCHLD, SIGHUP, SIGINT, SIGTERM};
+use nix::sys::signal::{SigHandler, SigSet, signal};
 use tempfile::TempDir;
 
-use crate::acquire::own_output;
-use crate::arguments::Target;
+use crate::acquire::{own_output, signals};
+use crate::arguments::{self, Target};
 use crate::failure::{CANNOT_CREATE, Exit, FAULT, Failure, cannot};
 use crate::output;
 use plan::Plan;
 use processes::WorkerProcesses;
 use report::Report;
 use shared::SharedMemory;
-use signals::BlockedSignals;
 use supervisor::EarlyEnd;
 
 pub use plan::definition;
 
 pub fn main(matches: &ArgMatches) -> Exit {
     let plan = Plan::new(matches);
-    let signals = BlockedSignals::block();
+    // Blocked, so that we can clear up first. Workers inherit the mask, and so leave Ctrl-C to us.
+    let endings = SigSet::from_iter(
+        [SIGHUP, SIGINT, SIGTERM].into_iter().filter(|&it| signals::asks_to_end(it)),
+    );
+    let _ = endings.thread_block();
+    // SAFETY: no handler is installed. If this were ignored, there would be no statuses to collect.
+    let _ = unsafe { signal(SIGCHLD, SigHandler::SigDfl) };
     let (target, scratch) = match Target::given(matches) {
         Some(target) => (target, None),
         None => {
@@ -40,9 +46,12 @@ pub fn main(matches: &ArgMatches) -> Exit {
     own_output::refuse([&*target.location()?.path])?;
     // A bad file or shape is refused here once, and not by every worker.
     let lock = anonlock::inspect(target.open(&plan.options)?.path())?;
+    if let Some(&mode) = matches.get_one("mode") {
+        arguments::warn_of_other_mode(&target.location()?, mode);
+    }
     let memory = SharedMemory::new(plan.workers, plan.slots).map_err(cannot("map memory"))?;
     let processes = WorkerProcesses::new(&plan, &memory, &target)?;
-    let summary = supervisor::supervise(&plan, &memory, &signals, processes);
+    let summary = supervisor::supervise(&plan, &memory, &endings, processes);
     drop(scratch);
 
     if let Some(EarlyEnd::Failure(failure)) = summary.early_end {
@@ -52,7 +61,7 @@ pub fn main(matches: &ArgMatches) -> Exit {
     output::print(if matches.get_flag("json") { report.json() } else { report.text() })?;
     Ok(match summary.early_end {
         _ if !report.passed() => FAULT,
-        Some(EarlyEnd::Signal(signal)) => signals.die_of(signal),
+        Some(EarlyEnd::Signal(signal)) => signals::die_of(signal),
         _ => 0,
     })
 }

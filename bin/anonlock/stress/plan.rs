@@ -3,17 +3,18 @@
 use std::time::Duration;
 
 use anonlock::{Options, Order};
-use clap::{Arg, ArgMatches, Command, value_parser};
+use clap::{Arg, ArgMatches, Command};
 
-use crate::arguments::{self, flag, option};
+use crate::arguments::{self, flag, number, option};
 use crate::time;
 
 /// The most members, and the most slots, that a lock can have.
-const LIMIT: i64 = 16_384;
+const LIMIT: u16 = 16_384;
 
 const AFTER_HELP: &str = "\
 With neither --file nor --name, the lock is a temporary file.
-The exit status is 1 after a violation or a stall.
+The exit status is 1 after a violation, a stall or a worker's crash.
+Use --kill-every on a lock that nothing else uses: it would take the notices of deaths.
 
 Examples:
   anonlock stress --workers 128 --algorithm rw
@@ -33,22 +34,21 @@ pub fn definition() -> Command {
 
 fn options() -> [Arg; 11] {
     let duration = |name: &'static str, help: &'static str| {
-        option(name, "DURATION", help).allow_negative_numbers(true).value_parser(positive)
+        option(name, "DURATION", help).value_parser(positive)
     };
     [
-        option("workers", "N", "How many processes compete")
+        option("workers", "N", "How many processes compete, up to 16384")
             .default_value("8")
-            .value_parser(value_parser!(u16).range(1..=LIMIT)),
+            .value_parser(number(1..=LIMIT)),
         duration("seconds", "How long to run [default: 5, or no limit with --kills]")
             .value_name("S"),
-        duration("kill-every", "Kill a random worker this often, and replace it"),
+        duration("kill-every", "Kill a random worker at most this often, and replace it"),
         option("kills", "N", "Stop after this many kills")
             .requires("kill-every")
-            .value_parser(value_parser!(u64).range(1..)),
+            .value_parser(number(1..=u64::MAX)),
         flag("readers", "Mix in shared holds"),
-        option("slots", "N", "Mix in holds of one of N slots")
-            .value_parser(value_parser!(u16).range(1..=LIMIT)),
-        flag("tries", "Mix in tries and timed waits"),
+        option("slots", "N", "Mix in holds of one of N slots").value_parser(number(1..=LIMIT)),
+        flag("tries", "Make a third of the attempts tries, and a third waits of up to 2ms"),
         option("order", "ORDER", "Whether workers may go ahead of waiters; mixed: half may")
             .default_value("barge")
             .value_parser(["barge", "fifo", "mixed"])

@@ -2,13 +2,13 @@
 
 use std::time::{Duration, Instant};
 
-use nix::sys::signal::Signal;
+use nix::sys::signal::{SigSet, Signal};
 
 use super::plan::Plan;
 use super::processes::WorkerProcesses;
 use super::progress::Progress;
 use super::shared::SharedMemory;
-use super::signals::BlockedSignals;
+use crate::acquire::signals;
 use crate::failure::Failure;
 
 const TICK: Duration = Duration::from_millis(10);
@@ -33,7 +33,8 @@ pub struct RunSummary {
 struct StressSupervisor<'a> {
     plan: &'a Plan,
     memory: &'a SharedMemory,
-    signals: &'a BlockedSignals,
+    /// The blocked signals that end the run early.
+    endings: &'a SigSet,
     processes: WorkerProcesses<'a>,
     progress: Progress,
     /// When the gate opened.
@@ -49,13 +50,13 @@ struct StressSupervisor<'a> {
 pub fn supervise(
     plan: &Plan,
     memory: &SharedMemory,
-    signals: &BlockedSignals,
+    endings: &SigSet,
     processes: WorkerProcesses,
 ) -> RunSummary {
     let mut supervisor = StressSupervisor {
         plan,
         memory,
-        signals,
+        endings,
         processes,
         progress: Progress::new(),
         start: None,
@@ -125,8 +126,8 @@ impl StressSupervisor<'_> {
     /// Sleeps, and then looks at everything that can end the run early.
     fn tick(&mut self, sleep: Duration) -> Result<(), EarlyEnd> {
         let before = Instant::now();
-        if let Some(signal) = self.signals.sleep(sleep) {
-            return Err(EarlyEnd::Signal(signal));
+        if let Some(received) = signals::receive(self.endings, Some(sleep)) {
+            return Err(EarlyEnd::Signal(received.signal));
         }
         self.processes.reap().map_err(EarlyEnd::Failure)?;
         let acquisitions = self.acquisitions();

@@ -8,7 +8,7 @@ use crate::common::{ANONLOCK, Scene, skip};
 
 /// What is typed after `anonlock`, and the word that Tab makes of its end. `zq-file` is a file,
 /// `zq-lock` a named lock and `zq-tool` a program.
-const CASES: [(&str, &str); 16] = [
+const CASES: [(&str, &str); 18] = [
     ("pru", "prune"),
     ("run --reen", "--reentrant"),
     ("run -f zq", "zq-file"),
@@ -22,6 +22,8 @@ const CASES: [(&str, &str); 16] = [
     ("run --name=x -nw 5 zq", "zq-tool"),
     ("run -- cat zq", "zq-file"),
     ("hold zq", "zq"),
+    ("list zq", "zq-file"),
+    ("wait --name zq", "zq-lock"),
     ("prune zq", "zq-file"),
     ("prune --older-than zq", "zq"),
     ("stress --order fi", "fifo"),

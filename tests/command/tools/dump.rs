@@ -6,7 +6,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::process::Stdio;
 
 use crate::common::terminal::Terminal;
-use crate::common::{Process, Scene, text};
+use crate::common::{ANONLOCK, HOLD, Process, Scene, skip, text};
 use anonlock::{Lock, Options};
 use serde_json::{Value, json};
 
@@ -147,4 +147,42 @@ fn only_a_terminal_gets_colour_and_redrawing() {
     assert_eq!(first_line(&[], "1"), "lock: free");
     assert!(first_line(&["--watch"], "1").starts_with("\x1b[H"));
     assert!(!dump(&scene, &[]).contains('\x1b'));
+}
+
+#[test]
+fn a_member_has_its_user_unless_its_pid_tells_nothing() {
+    let scene = Scene::new();
+    let we = text(&scene.program("id").arg("-un").output().unwrap().stdout).trim().to_owned();
+    let mut holder = scene.holder(&[]);
+    assert_eq!(row(&dump(&scene, &[]), "#0")[4], we);
+    holder.kill();
+    assert_eq!(dump_json(&scene)["members"][0]["user"], Value::Null);
+
+    // Here, its pid is that of `init`.
+    let words = ["-rpf", "--kill-child", ANONLOCK, "run", "-f", "lock", "cat", "/proc/uptime", "-"];
+    let mut contained = Process::spawn(scene.program("unshare").args(words));
+    if contained.line().is_empty() {
+        return skip("cannot make namespaces");
+    }
+    let user = dump_json(&scene)["members"][0].clone();
+    assert!(
+        user["user"].is_null() || user["carriers"] != json!([]) && user["user"] == *we,
+        "{user}"
+    );
+}
+
+#[test]
+fn watch_fits_the_terminal() {
+    let scene = Scene::new();
+    let long = format!("{HOLD}; : {}", "x".repeat(100));
+    let mut holder = Process::spawn(&mut scene.run(&["-c", &long]));
+    holder.entered();
+    let mut watch = scene.program("sh");
+    watch.args(["-c", r#"stty rows 8 cols 60; exec "$ANONLOCK" dump -f lock --watch"#]);
+    watch.env("NO_COLOR", "1");
+    let frame = Terminal::start(watch).expect("\x1b[J").replace("\x1b[H", "").replace("\x1b[K", "");
+    let lines = Vec::from_iter(frame.lines());
+    assert!(lines.len() == 7 && lines.iter().all(|line| line.len() <= 60), "{frame}");
+    assert!(lines[0].starts_with("lock: held") && lines[4].ends_with("..."), "{frame}");
+    assert_eq!(lines[6], "... and 6 more lines");
 }

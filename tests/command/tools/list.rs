@@ -62,3 +62,48 @@ fn no_locks_is_an_empty_list_and_no_directory_an_error() {
     let output = scene.anonlock(&["list"]).env("ANONLOCK_DIR", "missing").output().unwrap();
     assert_eq!(output.status.code(), Some(66));
 }
+
+#[test]
+fn it_takes_files_and_directories_and_goes_on_after_a_missing_one() {
+    let scene = Scene::new();
+    let holder = scene.holder(&[]);
+    let script = "mkdir -p in/a; anonlock run -f in/a/1 true; echo text > in/notes; ln -s ../lock in/2; ln -s in link";
+    super::remedies::typed(&scene, script);
+    let table = list(&scene, &["lock", "link", "in/notes"]);
+    let rows: Vec<Vec<&str>> = table.lines().map(|row| row.split_whitespace().collect()).collect();
+    assert_eq!(
+        Vec::from_iter(rows.iter().map(|row| row[0])),
+        ["PATH", "lock", "link/a/1", "in/notes"]
+    );
+    assert_eq!(
+        (rows[0][5], rows[1][2], rows[3][1]),
+        ("USER", &*holder.pid().to_string(), "unusable:")
+    );
+
+    let output = scene.anonlock(&["list", "--json", "missing", "in"]).output().unwrap();
+    let locks: Vec<Value> = serde_json::from_slice(&output.stdout).unwrap();
+    assert_eq!(
+        (output.status.code(), locks.len(), &locks[0]["path"]),
+        (Some(66), 1, &json!("in/a/1"))
+    );
+}
+
+#[test]
+fn it_reads_the_processes_once_for_all_locks() {
+    let scene = Scene::new();
+    let _jobs = ["--name=a", "--name=b", "--name=c"].map(|name| {
+        let mut job = Process::spawn(&mut scene.anonlock(&["run", "-F", name, "-c", HOLD]));
+        job.entered();
+        job
+    });
+    let traced = scene
+        .program("strace")
+        .args(["-e", "trace=%file", crate::common::ANONLOCK, "list"])
+        .output();
+    let Some(output) = traced.ok().filter(|it| it.status.success()) else {
+        return crate::common::skip("strace does not work");
+    };
+    assert_eq!(text(&output.stdout).matches(" held ").count(), 3);
+    // Once for the processes' states, and once for their descriptors.
+    assert_eq!(text(&output.stderr).matches("\"/proc\",").count(), 2);
+}

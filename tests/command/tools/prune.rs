@@ -4,7 +4,7 @@ use std::fs::{self, File};
 use std::os::unix::fs::symlink;
 use std::time::{Duration, SystemTime};
 
-use crate::common::{HOLD, Process, Scene, eventually, text};
+use crate::common::{ANONLOCK, HOLD, Process, Scene, eventually, skip, text};
 
 #[track_caller]
 fn shell(scene: &Scene, script: &str) -> String {
@@ -15,7 +15,7 @@ fn shell(scene: &Scene, script: &str) -> String {
 }
 
 #[test]
-fn it_removes_idle_locks_at_any_depth_and_follows_no_link() {
+fn it_removes_idle_locks_at_any_depth_and_follows_no_link_on_the_way() {
     let scene = Scene::new();
     shell(
         &scene,
@@ -26,7 +26,7 @@ fn it_removes_idle_locks_at_any_depth_and_follows_no_link() {
     let before = files();
     let plan = shell(&scene, "anonlock prune --dry-run in");
     assert_eq!((&*plan, files()), ("would remove in/1\nwould remove in/a/b/2\n", before));
-    assert_eq!(shell(&scene, "anonlock prune in in/dir in/3 in/empty in/fifo"), "");
+    assert_eq!(shell(&scene, "anonlock prune in in/empty in/fifo"), "");
     assert_eq!(files(), "in/3 in/dir in/empty in/fifo in/notes out/3\n");
     assert_eq!(fs::read(scene.path("in/notes")).unwrap(), b"text\n");
     let said = shell(&scene, "anonlock prune -v in/notes out/3");
@@ -113,4 +113,81 @@ fn it_goes_on_after_a_failure_and_reports_it() {
     let said = text(&output.stderr);
     assert!(said.contains("has format 2") && said.contains("missing: cannot"), "{said}");
     assert_eq!((output.status.code(), shell(&scene, "ls")), (Some(66), "newer\n".into()));
+}
+
+#[test]
+fn it_follows_a_link_that_is_given() {
+    let scene = Scene::new();
+    shell(
+        &scene,
+        "mkdir in; for f in in/1 2; do anonlock run -f $f true; done; ln -s in dir; ln -s 2 file",
+    );
+    assert_eq!(shell(&scene, "anonlock prune -v dir file"), "removed dir/1\nremoved ./2\n");
+    assert_eq!(shell(&scene, "anonlock prune -v dir file; ls in"), "kept file: not a lock\n");
+}
+
+#[test]
+fn it_keeps_a_lock_that_something_was_appended_to() {
+    let scene = Scene::new();
+    // The second is as long as a lock with room for twice the members.
+    for rows in ["echo row", "yes row | head -c 5120"] {
+        shell(&scene, &format!("rm -f lock; ( anonlock hold 9 && {rows} >>lock ) 9>>lock"));
+        let before = fs::read(&scene.lock).unwrap();
+        let said = shell(&scene, "anonlock prune -v .");
+        assert_eq!(said, "kept ./lock: it has bytes that are not the lock's own\n");
+        assert_eq!(fs::read(&scene.lock).unwrap(), before);
+    }
+}
+
+#[test]
+fn it_removes_a_lock_that_has_grown() {
+    let scene = Scene::new();
+    let script =
+        "anonlock stress -f lock --workers 40 --seconds 1ms >/dev/null; anonlock run -f lock true";
+    assert_eq!(shell(&scene, &format!("{script}; anonlock prune -v .")), "removed ./lock\n");
+}
+
+#[test]
+fn looking_at_files_leaves_their_access_times() {
+    let scene = Scene::new();
+    shell(&scene, "anonlock run -f lock true; echo text > notes; touch -a -d @1000 lock notes");
+    for line in
+        ["prune --older-than 1h .", "prune --dry-run .", "list .", "dump -f lock", "wait -f lock"]
+    {
+        let script = format!("anonlock {line} >/dev/null; stat -c %X lock notes");
+        assert_eq!(shell(&scene, &script), "1000\n1000\n", "{line}");
+    }
+}
+
+/// The `fcntl` calls of a dry run, or `None` without `strace`.
+fn calls(scene: &Scene) -> Option<Vec<String>> {
+    assert!(scene.is_free());
+    let words = ["-e", "trace=fcntl", ANONLOCK, "prune", "--dry-run", "lock"];
+    let output = scene.program("strace").args(words).output().ok().filter(|it| it.status.success());
+    let calls = output.map(|it| text(&it.stderr).lines().map(Into::into).collect());
+    calls.or_else(|| {
+        skip("strace does not work");
+        None
+    })
+}
+
+#[test]
+fn it_says_so_if_leases_are_turned_off() {
+    let scene = Scene::new();
+    let Some(calls) = calls(&scene) else { return };
+    let nth = 1 + calls.iter().position(|call| call.contains("F_SETLEASE")).unwrap();
+    let inject = format!("inject=fcntl:error=EINVAL:when={nth}");
+    let words = ["-o", "/dev/null", "-e", &inject, ANONLOCK, "prune", "lock"];
+    let said = text(&scene.program("strace").args(words).output().unwrap().stderr);
+    assert!(said.contains("fs.leases-enable") && !said.contains("owner"), "{said}");
+    assert!(scene.lock.exists());
+}
+
+/// After the lease, a forked child no longer knows the descriptor as one that it must close.
+#[test]
+fn no_lock_of_the_pruner_outlasts_its_lease() {
+    let Some(calls) = calls(&Scene::new()) else { return };
+    let end = calls.iter().position(|call| call.contains("F_SETLEASE, F_UNLCK")).unwrap();
+    let last = calls[..end].iter().rfind(|call| call.contains("F_OFD_SETLK")).unwrap();
+    assert!(last.contains("F_UNLCK"), "{calls:#?}");
 }

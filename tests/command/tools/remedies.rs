@@ -5,7 +5,7 @@ use std::os::unix::fs::PermissionsExt;
 use crate::common::{ANONLOCK, Process, Scene, skip, text};
 
 /// Runs a line of shell, in which `anonlock` is the command. Returns its status and its messages.
-fn typed(scene: &Scene, line: &str) -> (i32, String) {
+pub fn typed(scene: &Scene, line: &str) -> (i32, String) {
     let script = format!(r#"anonlock() {{ "$ANONLOCK" "$@"; }}; {line}"#);
     let output = scene.program("sh").args(["-c", &script]).output().unwrap();
     (output.status.code().unwrap(), text(&[output.stdout, output.stderr].concat()))
@@ -23,6 +23,21 @@ fn each_mistake_gets_its_remedy() {
         ("anonlock run -f -n x.lock true", 64, "anonlock run -n -f x.lock true"),
         ("anonlock run --name -w 5 x ls -l", 64, "anonlock run -w 5 --name x ls -l"),
         ("anonlock status", 64, "use: anonlock dump"),
+        ("anonlock kill", 64, "anonlock stop"),
+        ("anonlock unlock --name x", 64, "anonlock stop"),
+        ("anonlock wait nightly", 64, "anonlock wait --name nightly"),
+        ("anonlock run -j -1 true", 64, "'-1' for '--jobs <N>'"),
+        ("anonlock hold -nE -1 9", 64, "'-1' for '--conflict-exit-code <N>'"),
+        ("anonlock run -w -5s true", 64, "'--timeout <DURATION>': expected a duration"),
+        ("anonlock stress --workers -1", 64, "expected a number from 1 to 16384"),
+        ("anonlock dump --name -5", 64, "is written --name=-5"),
+        (
+            r"anonlock run --name $(printf '\377') true",
+            64,
+            "'--name <NAME>': expected a name in UTF-8",
+        ),
+        (r"anonlock run -w $(printf '\377') true", 64, "'--timeout <DURATION>': expected"),
+        ("ANONLOCK_DIR=none anonlock wait", 66, "ANONLOCK_DIR"),
         ("anonlock 9", 64, "anonlock hold 9"),
         ("anonlock hold --name x 9", 64, "9>>FILE"),
         ("anonlock hold -f x", 64, "9>>FILE"),
@@ -66,11 +81,12 @@ fn the_long_version_names_the_commit_if_there_is_one() {
 }
 
 #[test]
-fn units_may_have_any_letter_case_but_a_lone_m_is_months() {
+fn units_may_have_any_letter_case() {
     let scene = Scene::new();
     assert_eq!(typed(&scene, "anonlock run -f lock true; touch -d '3 hours ago' lock").0, 0);
-    let older = ["2H", "5S", "200MS", "1Min", "2Hours30MIN", "1.5H", "1E3", "179m"];
-    let younger = ["4H", "1D", "1M", "1M1S", "181MINUTES", "1Week", "INF"];
+    let older =
+        ["2H", "5S", "200MS", "1Min", "2Hours30MIN", "1.5H", "1E3", "179m", "2H30M", "1M1S"];
+    let younger = ["4H", "1D", "2H61M", "1month", "181MINUTES", "1Week", "INF"];
     for (ages, outcome) in [(&older[..], "would remove lock\n"), (&younger, "")] {
         for age in ages {
             let line = format!("anonlock prune --dry-run --older-than {age} lock");
@@ -78,6 +94,53 @@ fn units_may_have_any_letter_case_but_a_lone_m_is_months() {
         }
     }
     assert_eq!(typed(&scene, "anonlock run -f lock -w 2H true").0, 0);
+}
+
+#[test]
+fn a_lone_m_is_months_with_a_warning() {
+    let scene = Scene::new();
+    assert_eq!(typed(&scene, "anonlock run -f lock true; touch -d '3 hours ago' lock").0, 0);
+    let (status, said) = typed(&scene, "anonlock prune -v --older-than 5M lock");
+    assert!(status == 0 && said.starts_with("kept lock"), "{said}");
+    assert!(said.contains(" 5m ") && said.contains(" 5months "), "{said}");
+}
+
+#[test]
+fn a_windows_line_end_spoils_no_number_and_is_named_in_a_lock() {
+    let scene = Scene::new();
+    for option in ["-w", "-E"] {
+        let output = scene.anonlock(&["wait", option, " 5\r"]).output().unwrap();
+        assert!(output.status.success() && output.stderr.is_empty(), "{output:?}");
+    }
+    for option in ["--contenders=3\r", "--mode=600\r", "--time-limit=1h\r"] {
+        let output = scene.output(&[option], "true");
+        assert!(output.status.success() && !text(&output.stderr).contains("invalid"), "{output:?}");
+    }
+    for lock in ["--name=x\r", "--file=x\r"] {
+        let output = scene.anonlock(&["run", lock, "true"]).output().unwrap();
+        assert!(output.status.success() && text(&output.stderr).contains("carriage return"));
+    }
+    assert!(scene.path("x\r").exists());
+}
+
+#[test]
+fn a_usage_error_repeats_no_escape_sequence() {
+    for line in [
+        "run -w @",
+        "run --@",
+        "run -\x1b",
+        "@",
+        "dump @",
+        "completions @",
+        "help @",
+        "dump --json=@",
+    ] {
+        let line = line.replace('@', "\x1b[31mX\x07");
+        let output = Scene::new().anonlock(&[]).args(line.split(' ')).output().unwrap();
+        let said = text(&output.stderr);
+        assert!(output.status.code() == Some(64) && said.contains(r"\x1b"), "{said:?}");
+        assert!(!said.contains(['\x1b', '\x07']), "{said:?}");
+    }
 }
 
 #[test]

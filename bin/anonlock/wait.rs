@@ -1,0 +1,74 @@
+//! `anonlock wait`: return when those who hold a lock or wait for it now have finished.
+
+use std::time::{Duration, Instant};
+
+use anonlock::observe::Unfinished;
+use clap::{ArgMatches, Command};
+
+use crate::acquire::environment;
+use crate::arguments::{self, Target, flag, number, option};
+use crate::failure::{Exit, Failure, NO_INPUT, directory_problem, shown};
+use crate::time;
+
+const AFTER_HELP: &str = "\
+With neither --file nor --name, the lock is the one named \"default\".
+It does not wait for those who come later. It takes no turn, creates and changes
+nothing, and needs only read access. A missing lock is free.
+
+Examples:
+  anonlock wait --name backup -w 2h && echo done
+  anonlock wait --name backup -n || echo busy";
+
+pub fn definition() -> Command {
+    Command::new("wait").about("Wait until the present holders and waiters have finished").defer(
+        |command| {
+            let timeout =
+                option("timeout", "DURATION", "Fail after waiting this long: 1.5, 200ms, 2h");
+            let status = option(
+                "conflict-exit-code",
+                "N",
+                "The exit status if it is still busy [default: 1]",
+            );
+            command
+                .after_help(AFTER_HELP)
+                .arg(
+                    flag("nonblock", "Only test whether it is busy")
+                        .short('n')
+                        .aliases(["nb", "nonblocking"]),
+                )
+                .arg(timeout.short('w').visible_alias("wait").value_parser(time::parse))
+                .arg(status.short('E').value_parser(number(0..=u8::MAX)))
+                .args(arguments::lock())
+        },
+    )
+}
+
+pub fn main(matches: &ArgMatches) -> Exit {
+    let start = Instant::now();
+    let location = Target::given(matches).unwrap_or_default().location()?;
+    let busy: u8 = matches.get_one("conflict-exit-code").copied().unwrap_or(1);
+    let timeout = match matches.get_one("timeout") {
+        _ if matches.get_flag("nonblock") => Duration::ZERO,
+        given => given.copied().unwrap_or(Duration::MAX),
+    };
+    let path = shown(&location.path);
+    // A lock that is missing only because its path was mistyped must not pass for a free one.
+    if let Some(cause) = directory_problem(&location.path).filter(|_| !location.path.exists()) {
+        return Err(Failure::new(NO_INPUT, format!("{path}: {cause}")));
+    }
+    if !timeout.is_zero()
+        && environment::receipts().iter().any(|it| it.proven_hold(&location).is_some())
+    {
+        let message = "this runs inside a job that holds the lock, so waiting would deadlock; wait outside the job";
+        return Err(Failure::new(busy, format!("{path}: {message}")));
+    }
+    let mut users = Unfinished::of(location)?;
+    while !users.are_gone() {
+        let left = timeout.saturating_sub(start.elapsed());
+        if left.is_zero() {
+            return Ok(busy);
+        }
+        std::thread::sleep(users.pause().min(left));
+    }
+    Ok(0)
+}
