@@ -57,7 +57,7 @@ pub fn main(matches: &ArgMatches) -> Exit {
         return Err(Failure::new(NO_INPUT, format!("{path}: {cause}")));
     }
     if !timeout.is_zero()
-        && environment::receipts().iter().any(|it| it.proven_hold(&location).is_some())
+        && environment::receipts().iter().any(|it| it.proven_by(&location).is_some())
     {
         let message = "this runs inside a job that holds the lock, so waiting would deadlock; wait outside the job";
         return Err(Failure::new(busy, format!("{path}: {message}")));
