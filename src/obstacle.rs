@@ -8,7 +8,7 @@ use std::{fmt, io};
 use crate::contest::{registers, seats};
 use crate::file::carriers::KernelLocks;
 use crate::file::liveness::{self, Users};
-use crate::file::{Location, LockFile, ProcessScan, name_mark};
+use crate::file::{KEEPER, Location, LockFile, ProcessScan, name_mark};
 use crate::format::layout::{PID, TOKEN};
 use crate::format::{HoldWord, Id, Table, record};
 use crate::member::sharers;
@@ -113,7 +113,7 @@ struct StoppedProcess {
     pid: u32,
     /// `None` if it is another user's, so that we may not look.
     locks: Option<Vec<Range<i64>>>,
-    /// The command of `run -o` has no descriptors, but its wrapper has.
+    /// The command of `run -o` has no descriptors, but its wrapper has: its parent, or its keeper's.
     parent_locks: Vec<Range<i64>>,
 }
 
@@ -124,10 +124,18 @@ impl<'a> StoppedProcesses<'a> {
 
     fn find(&self) -> Vec<StoppedProcess> {
         let locks = |pid: u32| self.scan.locked_by(pid, &self.file.metadata);
+        let past_keeper = |pid: u32| {
+            Process::of(pid).filter(|it| it.name == KEEPER.to_bytes()).map(|it| it.parent)
+        };
         let describe = |process: &Process| StoppedProcess {
             pid: process.pid,
             locks: locks(process.pid),
-            parent_locks: locks(process.parent).unwrap_or_default(),
+            parent_locks: [process.parent]
+                .into_iter()
+                .chain(past_keeper(process.parent))
+                .filter_map(locks)
+                .flatten()
+                .collect(),
         };
         self.scan.stopped().iter().map(describe).collect()
     }

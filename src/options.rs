@@ -32,6 +32,7 @@ pub struct Options {
     registers: Option<usize>,
     mode: Option<u32>,
     leave_sigbus: bool,
+    refuse_others_links: bool,
     open_timeout: Option<Duration>,
     pub(crate) align: Option<usize>,
     pub(crate) order: Order,
@@ -68,6 +69,14 @@ impl Options {
     /// to it.
     pub fn mode(&mut self, mode: u32) -> &mut Self {
         self.mode = Some(mode);
+        self
+    }
+
+    /// Whether the path may be another user's symbolic link, as is the default. If not, such a link
+    /// fails with `EACCES` before anything is opened or created. Root's links are always followed, and
+    /// so are links to directories on the way.
+    pub fn follow_others_links(&mut self, follow: bool) -> &mut Self {
+        self.refuse_others_links = !follow;
         self
     }
 
@@ -120,6 +129,7 @@ impl Options {
             mode,
             leave_sigbus,
             open_timeout,
+            refuse_others_links: self.refuse_others_links,
             ..OpenRequest::default()
         }
     }

@@ -2,6 +2,7 @@
 
 use std::time::{Duration, Instant};
 
+use anonlock::job::{Location, locked_by};
 use anonlock::observe::Unfinished;
 use clap::{ArgMatches, Command};
 
@@ -56,9 +57,7 @@ pub fn main(matches: &ArgMatches) -> Exit {
     if let Some(cause) = directory_problem(&location.path).filter(|_| !location.path.exists()) {
         return Err(Failure::new(NO_INPUT, format!("{path}: {cause}")));
     }
-    if !timeout.is_zero()
-        && environment::receipts().iter().any(|it| it.proven_by(&location).is_some())
-    {
+    if !timeout.is_zero() && is_inside_holder(&location) {
         let message = "this runs inside a job that holds the lock, so waiting would deadlock; wait outside the job";
         return Err(Failure::new(busy, format!("{path}: {message}")));
     }
@@ -71,4 +70,12 @@ pub fn main(matches: &ArgMatches) -> Exit {
         std::thread::sleep(users.pause().min(left));
     }
     Ok(0)
+}
+
+fn is_inside_holder(location: &Location) -> bool {
+    let Ok(file) = location.path.metadata() else { return false };
+    environment::receipts().iter().any(|receipt| {
+        let mut pids = receipt.wrapper().into_iter().chain([std::process::id()]);
+        pids.any(|pid| receipt.proven_by(&locked_by(pid, &file).unwrap_or_default()).is_some())
+    })
 }

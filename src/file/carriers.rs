@@ -9,16 +9,11 @@ use std::os::unix::fs::MetadataExt;
 
 use super::location::Location;
 use super::lock_file::LockFile;
+use super::name_mark;
 use super::path::{Access, absolute_or_relative};
-pub use super::process_scan::KEEPER;
 use super::process_scan::ProcessScan;
-use super::{liveness, name_mark};
-use crate::format::Id;
 use crate::sys::process;
 use crate::sys::range_lock::EVERYTHING;
-
-/// The earlier name of [`KernelLocks`].
-pub type Trace = KernelLocks;
 
 /// Some kernel locks, to look for among a process's descriptors.
 #[derive(Default)]
@@ -28,11 +23,6 @@ pub struct KernelLocks {
 }
 
 impl KernelLocks {
-    /// One member's proof of life.
-    pub(crate) fn of_member(file: &LockFile, epoch: u64, id: Id) -> Self {
-        Self { places: vec![(file.metadata.clone(), vec![liveness::bytes(epoch, id, 1)])] }
-    }
-
     /// All that can keep a newcomer from attaching: locks on the file, and the marks of earlier
     /// files of its name.
     pub fn of_users(location: &Location) -> Self {
@@ -53,19 +43,6 @@ impl KernelLocks {
         Ok(self.places.iter().any(|(file, ranges)| {
             locks.iter().any(|lock| lies_within(&lock.bytes, ranges) && lock.is_on(file))
         }))
-    }
-
-    /// The earlier name of [`Self::are_carried_by`].
-    pub fn leads_to(&self, pid: u32) -> io::Result<bool> {
-        self.are_carried_by(pid)
-    }
-
-    /// Whether it is certain that the process is no carrier.
-    pub fn rules_out(&self, pid: u32) -> bool {
-        self.places.iter().all(|(file, ranges)| {
-            process::all_locked_by(pid, file)
-                .is_ok_and(|locks| !locks.into_iter().any(|it| lies_within(&Some(it), ranges)))
-        })
     }
 
     /// The carriers that we can see.

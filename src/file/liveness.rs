@@ -127,10 +127,10 @@ impl Liveness {
     /// It has no byte yet, and no mark is placed.
     pub fn open(file: &LockFile) -> io::Result<Self> {
         let marks = NameMark::open_all(file)?;
-        let own = match PrivateFile::open(file.floor, |flags| file.reopen(flags)) {
+        let own = match PrivateFile::open(file.lowest_fd, |flags| file.reopen(flags)) {
             Ok(description) => Own::Description(description),
             // A command could not inherit a thread.
-            Err(error) if file.floor == 0 && is_refusal(&error) => {
+            Err(error) if file.lowest_fd == 0 && is_refusal(&error) => {
                 Own::Thread(LockThread::start(&file.file).map_err(|_| error)?)
             }
             Err(error) => return Err(error),

@@ -22,18 +22,19 @@ pub struct Location {
     pub named: bool,
     /// A descriptor of the file, which counts instead of whatever has the path now.
     pub(crate) descriptor: Option<RawFd>,
+    /// See [`Options::follow_others_links`](crate::Options::follow_others_links).
+    pub(crate) refuse_others_links: bool,
 }
 
 impl Location {
     /// The lock at a path.
     pub fn file(path: &Path) -> Self {
-        Self { path: path.to_owned(), named: false, descriptor: None }
+        Self { path: path.to_owned(), named: false, descriptor: None, refuse_others_links: false }
     }
 
     /// This user's lock of that name.
     pub fn named(name: &str) -> Result<Self> {
-        let location =
-            Self { path: directory().join(prefix() + name), named: true, descriptor: None };
+        let location = Self { named: true, ..Self::file(&directory().join(prefix() + name)) };
         let problem = if name.is_empty() || name.len() > MAX_NAME_BYTES {
             format!("a lock's name must have from 1 to {MAX_NAME_BYTES} bytes, not {}", name.len())
         } else if name.contains(['/', '\0']) {

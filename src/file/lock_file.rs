@@ -34,12 +34,12 @@ pub struct LockFile {
     pub metadata: Metadata,
     /// The lowest number for this descriptor and those of the members: 0, unless a command is to
     /// inherit them.
-    pub floor: RawFd,
+    pub lowest_fd: RawFd,
 }
 
 impl LockFile {
-    pub fn open(location: Location, access: Access, floor: RawFd) -> Result<Self> {
-        Self::open_at(&location.path.clone(), location, access, floor)
+    pub fn open(location: Location, access: Access, lowest_fd: RawFd) -> Result<Self> {
+        Self::open_at(&location.path.clone(), location, access, lowest_fd)
     }
 
     /// For an observer, which creates and changes nothing.
@@ -53,10 +53,10 @@ impl LockFile {
             path.symlink_metadata().map(|_| path.to_owned())
         });
         let path = found.as_ref().unwrap_or(&self.names[0]);
-        Self::open_at(path, self.location.clone(), access, self.floor)
+        Self::open_at(path, self.location.clone(), access, self.lowest_fd)
     }
 
-    fn open_at(path: &Path, location: Location, access: Access, floor: RawFd) -> Result<Self> {
+    fn open_at(path: &Path, location: Location, access: Access, lowest_fd: RawFd) -> Result<Self> {
         let here = if path.is_absolute() { Ok(PathBuf::new()) } else { std::env::current_dir() };
         let Some(here) = here.ok().filter(|_| !path.as_os_str().is_empty()) else {
             let message = "the lock file's path is empty, or the working directory is gone";
@@ -74,11 +74,11 @@ impl LockFile {
             removed = Some((file, metadata));
         };
         let names = names.iter().map(|name| here.join(name).components().collect()).collect();
-        let file = above_stdio(file, floor).map_err(&failed)?;
+        let file = above_stdio(file, lowest_fd).map_err(&failed)?;
         check_type(&location, &metadata)?;
         check_file_system(&location, &file)?;
         let file = CheckedFile::new(file, &metadata).map_err(failed)?;
-        Ok(Self { location, file: Arc::new(file), names, metadata, floor })
+        Ok(Self { location, file: Arc::new(file), names, metadata, lowest_fd })
     }
 
     /// The file's own path, which is not a link.

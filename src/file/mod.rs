@@ -22,6 +22,6 @@ pub use location::{Location, names};
 pub use lock_file::{LockFile, decode_header};
 pub use open_request::OpenRequest;
 pub use path::{descriptor_path, keeping_access_time, link_chain, open_existing, same_file};
-pub use process_scan::ProcessScan;
+pub use process_scan::{KEEPER, ProcessScan};
 pub use retry::until_ready;
 pub use search::{search, starts_as_lock};

@@ -35,7 +35,7 @@ impl NameMark {
         let mut marks = Vec::new();
         for path in &file.names {
             let (Some(parent), Some(name)) = (path.parent(), path.file_name()) else { continue };
-            let directory = match PrivateFile::open(file.floor, |flags| {
+            let directory = match PrivateFile::open(file.lowest_fd, |flags| {
                 absolute_or_relative(parent, |at| open_directory(at, flags))
             }) {
                 Err(error) if matches!(error.raw_os_error(), Some(libc::EACCES | libc::ENOENT)) => {

@@ -24,22 +24,17 @@ pub struct OpenRequest {
     pub label: Option<Vec<u8>>,
     /// Whether to leave SIGBUS to the program.
     pub leave_sigbus: bool,
+    pub refuse_others_links: bool,
     /// See [`Options::open_timeout`](crate::Options::open_timeout).
     pub open_timeout: Option<Duration>,
     /// Whether to take the lowest free number. That reads best in `dump`. Handles spread out
     /// instead, to avoid sharing a cache line, which does not matter to a job.
     pub consecutive: bool,
-    /// See [`LockFile::floor`].
-    pub floor: RawFd,
+    /// See [`LockFile::lowest_fd`].
+    pub lowest_fd: RawFd,
 }
 
 impl OpenRequest {
-    #[allow(dead_code, reason = "jobs are about to use it")]
-    /// The same for a job or a block, whose command inherits descriptors from that number on.
-    pub fn for_job(self, label: &[u8], lowest_descriptor: RawFd) -> Self {
-        Self { label: Some(label.to_vec()), consecutive: true, floor: lowest_descriptor, ..self }
-    }
-
     /// Opens the file. A missing one is created only if this request can make a lock of it.
     pub fn open_file(&self, location: &Location) -> Result<Arc<LockFile>> {
         if let Some(mode) = self.mode.filter(|mode| !(0o600..=0o777).contains(mode)) {
@@ -49,7 +44,9 @@ impl OpenRequest {
             return Err(location.error(ErrorKind::InvalidOption, message));
         }
         let mode = || self.layout(location).map(|_| self.mode);
-        LockFile::open(location.clone(), Access::Write(&mode), self.floor).map(Arc::new)
+        let location =
+            Location { refuse_others_links: self.refuse_others_links, ..location.clone() };
+        LockFile::open(location, Access::Write(&mode), self.lowest_fd).map(Arc::new)
     }
 
     /// The file of an earlier member, unless a forked child has closed it.

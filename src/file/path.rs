@@ -11,8 +11,8 @@ use nix::sys::statfs::{PROC_SUPER_MAGIC, statfs};
 
 use super::checks::check_type;
 use super::location::Location;
-use super::trust::MOST_LINKS;
-use crate::error::{NotReady, Result};
+use super::trust::{MOST_LINKS, is_trusted};
+use crate::error::{Error, NotReady, Result};
 use crate::sys::process;
 
 /// The permissions that a new lock's owner always gets.
@@ -50,6 +50,7 @@ pub fn find(
         let name = &names[names.len() - 1];
         // Look before opening: to open a FIFO or a device can block, or have effects.
         let found = match fs::symlink_metadata(name) {
+            Ok(link) if is_refused(location, &link) => return Err(refusal(location)),
             // The kernel follows it first, since it may forbid that, in a sticky directory.
             Ok(link) if link.is_symlink() && !location.named => match fs::metadata(name) {
                 Ok(file) => {
@@ -75,6 +76,7 @@ pub fn find(
             (Ok(file), _) => return file.metadata().map(|it| (file, it, names)).map_err(failed),
             (Err(error), _) if error.kind() == NotFound && names.len() > 1 => names.truncate(1),
             (Err(error), Access::Write(mode)) if error.kind() == NotFound => {
+                let name = &place_to_create(location, name)?;
                 create(location, name, mode()?).map_err(location.cannot("create the lock file"))?;
             }
             (Err(error), _) if error.kind() == io::ErrorKind::WouldBlock => {
@@ -83,6 +85,28 @@ pub fn find(
             (Err(error), _) => return Err(failed(error)),
         }
     }
+}
+
+fn is_refused(location: &Location, file: &Metadata) -> bool {
+    location.refuse_others_links && file.is_symlink() && !is_trusted(file)
+}
+
+fn refusal(location: &Location) -> Error {
+    let cause = "this is another user's symbolic link; remove it, or use another path";
+    let source = io::Error::new(io::ErrorKind::PermissionDenied, cause);
+    location.cannot("open the lock file")(source).with_errno(Some(libc::EACCES))
+}
+
+/// The kernel would follow anyone's link to a missing file. If that is not wanted, we follow them.
+fn place_to_create(location: &Location, path: &Path) -> Result<PathBuf> {
+    if !location.refuse_others_links || location.named {
+        return Ok(path.to_owned());
+    }
+    let mut names = link_chain(path);
+    if names.iter().any(|name| name.symlink_metadata().is_ok_and(|it| is_refused(location, &it))) {
+        return Err(refusal(location));
+    }
+    Ok(names.pop().unwrap_or_default())
 }
 
 /// A link such as `/proc/PID/fd/N` leads straight to a file. Its text only describes that file, which
@@ -149,7 +173,7 @@ fn create(location: &Location, path: &Path, mode: Option<u32>) -> io::Result<()>
     }
     // A link may be another user's, who then chooses the file. It gets no more than the default mode
     // here, and the rest when it is set up, if the link is ours.
-    let through_link = !location.named && path.is_symlink();
+    let through_link = !location.named && !location.refuse_others_links && path.is_symlink();
     let mut options = OpenOptions::new();
     options.write(true).create(true).create_new(!through_link);
     let widest = if through_link && mode.is_some() { 0o644 } else { 0o777 };

@@ -14,6 +14,10 @@ use crate::sys::open_path;
 /// As many as the kernel follows.
 pub const MOST_LINKS: usize = 40;
 
+pub fn is_trusted(link: &Metadata) -> bool {
+    [0, geteuid().as_raw()].contains(&link.uid())
+}
+
 /// Whether `path` leads to `file` through no symbolic link but ours and root's.
 pub fn leads_safely_to(path: &Path, file: &Metadata) -> bool {
     let start = open_path(Path::new(if path.is_absolute() { "/" } else { "." }));
@@ -29,7 +33,7 @@ fn follow(mut here: File, path: &Path, links: &mut usize) -> io::Result<File> {
         let metadata = next.metadata()?;
         here = if !metadata.is_symlink() {
             next
-        } else if [0, geteuid().as_raw()].contains(&metadata.uid()) && *links < MOST_LINKS {
+        } else if is_trusted(&metadata) && *links < MOST_LINKS {
             *links += 1;
             follow(here, Path::new(&readlinkat(&next, "")?), links)?
         } else {

@@ -45,8 +45,8 @@ pub use self::interrupt::interrupt_sleep;
 pub use self::lock_order::{Ranked, lock_order};
 pub use self::receipt::Receipt;
 pub use self::tag::HoldKind;
-pub use crate::file::Location;
-pub use crate::file::carriers::{KEEPER, Trace};
+pub use crate::file::carriers::KernelLocks;
+pub use crate::file::{KEEPER, Location};
 pub use crate::format::layout::MAX_MEMBERS;
 pub use crate::format::record::escape;
 pub use crate::format::{Ending, Mode};
@@ -67,17 +67,17 @@ pub struct Job {
 }
 
 impl Job {
-    /// Its descriptors are numbered from `floor`. `timeout` is how long to wait for a process that is
+    /// Its descriptors are numbered from `lowest_fd`. `timeout` is how long to wait for a process that is
     /// setting the file up.
     pub fn attach(
         location: &Location,
         options: &Options,
         label: &[u8],
-        floor: RawFd,
+        lowest_fd: RawFd,
         timeout: Duration,
     ) -> Result<Self> {
         let label = Some(label.to_vec());
-        let request = OpenRequest { label, consecutive: true, floor, ..options.request() };
+        let request = OpenRequest { label, consecutive: true, lowest_fd, ..options.request() };
         let (file, member) = attach(&|| request.open_file(location), &request, timeout)?;
         Ok(Self { member, file, acquirer: Acquirer::new(Order::Fifo), watches: None })
     }

@@ -16,10 +16,10 @@ pub fn open_path(path: &Path) -> io::Result<File> {
 /// Moves `file` off descriptors 0 to 2. In a process started with a standard stream closed, what
 /// it printed would otherwise land in the lock file.
 ///
-/// It also moves to `floor` or higher, if the limit on descriptors allows it.
-pub fn above_stdio(mut file: File, floor: RawFd) -> io::Result<File> {
-    if file.as_raw_fd() < floor {
-        file = duplicate(&file, floor).unwrap_or(file);
+/// It also moves to `lowest_fd` or higher, if the limit on descriptors allows it.
+pub fn above_stdio(mut file: File, lowest_fd: RawFd) -> io::Result<File> {
+    if file.as_raw_fd() < lowest_fd {
+        file = duplicate(&file, lowest_fd).unwrap_or(file);
     }
     if file.as_raw_fd() > libc::STDERR_FILENO {
         return Ok(file);
@@ -27,8 +27,8 @@ pub fn above_stdio(mut file: File, floor: RawFd) -> io::Result<File> {
     duplicate(&file, libc::STDERR_FILENO + 1)
 }
 
-fn duplicate(file: &File, floor: RawFd) -> io::Result<File> {
-    let copy = nix::fcntl::fcntl(file, nix::fcntl::F_DUPFD_CLOEXEC(floor))?;
+fn duplicate(file: &File, lowest_fd: RawFd) -> io::Result<File> {
+    let copy = nix::fcntl::fcntl(file, nix::fcntl::F_DUPFD_CLOEXEC(lowest_fd))?;
     // SAFETY: the kernel has just made this descriptor, so nothing else owns it.
     Ok(unsafe { File::from_raw_fd(copy) })
 }

@@ -17,12 +17,15 @@ pub struct PrivateFile {
 
 impl PrivateFile {
     /// `open` must add the given flags to its own. A forked child closes the descriptor, unless it has
-    /// a `floor`, a lowest number: then it is a job's, and is there to be inherited.
-    pub fn open(floor: RawFd, open: impl Fn(libc::c_int) -> io::Result<File>) -> io::Result<Self> {
+    /// a `lowest_fd` above 0: then it is a job's, and is there to be inherited.
+    pub fn open(
+        lowest_fd: RawFd,
+        open: impl Fn(libc::c_int) -> io::Result<File>,
+    ) -> io::Result<Self> {
         let process = ProcessStamp::this_process();
-        let file = match floor {
+        let file = match lowest_fd {
             0 => close_on_fork::open(fork_count(), open)?,
-            _ => above_stdio(open(0)?, floor)?,
+            _ => above_stdio(open(0)?, lowest_fd)?,
         };
         Ok(Self { file: ManuallyDrop::new(file), process })
     }

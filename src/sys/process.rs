@@ -7,9 +7,6 @@ use std::os::fd::{AsRawFd, RawFd};
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
-/// The bit of `CapEff` that lets a process see through `hidepid`.
-const CAP_SYS_PTRACE: u64 = 1 << 19;
-
 /// The parts of `/proc/PID/stat` that we need.
 pub struct Process {
     /// Its number in our PID namespace.
@@ -20,64 +17,34 @@ pub struct Process {
     pub stopped: bool,
     /// Its parent's pid, or 0.
     pub parent: u32,
-    /// The pid of its session's leader, or 0 if that is outside our PID namespace.
-    pub session: u32,
-    /// In clock ticks since the machine started.
-    pub start: u64,
-    /// Bit n - 1 is set if it ignores signal n.
-    pub ignored: u64,
 }
 
 impl Process {
     /// Returns `None` if it has ended, or cannot be read.
     pub fn of(pid: u32) -> Option<Self> {
-        Self::read(pid).ok()?
+        let stat = read_bytes(&format!("/proc/{pid}/stat")).ok()?;
+        // The name may have any bytes, brackets included.
+        let open = stat.iter().position(|&byte| byte == b'(')?;
+        let close = stat.iter().rposition(|&byte| byte == b')')?;
+        let fields: Vec<&str> =
+            std::str::from_utf8(&stat[close + 1..]).ok()?.split_whitespace().collect();
+        // The main thread is a zombie as soon as it ends, though others may go on.
+        if *fields.first()? == "Z" && *fields.get(17)? == "1" {
+            return None;
+        }
+        Some(Self {
+            pid,
+            name: stat.get(open + 1..close)?.to_vec(),
+            stopped: matches!(fields[0], "T" | "t"),
+            parent: fields.get(1)?.parse().ok()?,
+        })
     }
 
-    /// Returns `None` for a zombie. It fails if there is no such process, or we may not look.
-    pub fn read(pid: u32) -> io::Result<Option<Self>> {
-        let stat = read_bytes(&format!("/proc/{pid}/stat"))?;
-        let parse = || {
-            // The name may have any bytes, brackets included.
-            let open = stat.iter().position(|&byte| byte == b'(')?;
-            let close = stat.iter().rposition(|&byte| byte == b')')?;
-            let fields: Vec<&str> =
-                std::str::from_utf8(&stat[close + 1..]).ok()?.split_whitespace().collect();
-            // The main thread is a zombie as soon as it ends, though others may go on.
-            if *fields.first()? == "Z" && *fields.get(17)? == "1" {
-                return Some(None);
-            }
-            Some(Some(Self {
-                pid,
-                name: stat.get(open + 1..close)?.to_vec(),
-                stopped: matches!(fields[0], "T" | "t"),
-                parent: fields.get(1)?.parse().ok()?,
-                session: fields.get(3)?.parse().ok()?,
-                start: fields.get(19)?.parse().ok()?,
-                ignored: fields.get(30)?.parse().ok()?,
-            }))
-        };
-        parse().ok_or(io::ErrorKind::InvalidData.into())
-    }
-
-    /// Whether there is a `/proc`, and its numbers are those of our own PID namespace.
-    pub fn are_visible() -> bool {
-        fs::read_link("/proc/self")
-            .is_ok_and(|link| link == Path::new(&std::process::id().to_string()))
-    }
-
-    /// Whether [`Process::list`] may leave some out, because `/proc` is mounted with `hidepid`.
-    pub fn may_be_hidden() -> bool {
-        let Ok(mounts) = read_text("/proc/self/mounts") else { return true };
-        let hides =
-            |line: &str| line.split(' ').nth(1) == Some("/proc") && line.contains("hidepid=");
-        let capabilities = own_status("CapEff:", 16);
-        mounts.lines().any(hides) && capabilities.unwrap_or(0) & CAP_SYS_PTRACE == 0
-    }
-
-    /// Every pid in ascending order, or none if they cannot be listed.
+    /// Every pid in ascending order. There are none without a `/proc` of our own PID namespace.
     pub fn list() -> Vec<u32> {
-        if Self::are_visible() { numbers_in("/proc").unwrap_or_default() } else { Vec::new() }
+        let is_ours = fs::read_link("/proc/self")
+            .is_ok_and(|link| link == Path::new(&std::process::id().to_string()));
+        if is_ours { numbers_in("/proc").unwrap_or_default() } else { Vec::new() }
     }
 }
 
@@ -92,16 +59,10 @@ fn read_text(path: &str) -> io::Result<String> {
     Ok(String::from_utf8_lossy(&read_bytes(path)?).into_owned())
 }
 
-/// The number in that line of `/proc/self/status`.
-fn own_status(label: &str, radix: u32) -> Option<u64> {
-    let status = read_text("/proc/self/status").ok()?;
-    let number = status.lines().find_map(|line| line.strip_prefix(label))?;
-    u64::from_str_radix(number.trim(), radix).ok()
-}
-
 /// Our own umask. The system call can read it only by changing it, which other threads would notice.
 pub fn umask() -> Option<u32> {
-    own_status("Umask:", 8)?.try_into().ok()
+    let status = read_text("/proc/self/status").ok()?;
+    u32::from_str_radix(status.lines().find_map(|line| line.strip_prefix("Umask:"))?.trim(), 8).ok()
 }
 
 /// The names in a directory that are numbers.
@@ -157,64 +118,43 @@ pub fn own_locks(file: &File) -> Vec<ListedLock> {
     listed_locks("/proc/self", file.as_raw_fd() as u32).unwrap_or_default()
 }
 
-/// What one thread's descriptors have locked.
-#[derive(Default)]
-struct Scan {
-    locks: Vec<ListedLock>,
-    descriptors: usize,
-    /// One was closed while we looked, and may have been moved to a number that we had passed.
-    changed: bool,
-}
-
-fn scan(thread: u32) -> io::Result<Scan> {
-    let (thread, mut scan) = (format!("/proc/{thread}"), Scan::default());
+/// The locks of one thread's descriptors, or `None` if it has no descriptors.
+fn locks_of_thread(thread: u32) -> io::Result<Option<Vec<ListedLock>>> {
+    let thread = format!("/proc/{thread}");
     let locks = |number: u32| match fs::read_link(format!("{thread}/fd/{number}"))? {
         file if file.is_absolute() => listed_locks(&thread, number),
         _pipe_or_socket => Ok(Vec::new()),
     };
+    let mut all: Option<Vec<ListedLock>> = None;
     for number in numbers_in(&format!("{thread}/fd"))? {
-        scan.descriptors += 1;
         match locks(number) {
-            Err(error) if error.kind() == NotFound => scan.changed = true,
-            found => scan.locks.extend(found?),
+            Err(error) if error.kind() == NotFound => {}
+            found => all.get_or_insert_default().extend(found?),
         }
     }
-    Ok(scan)
-}
-
-fn threads(pid: u32) -> io::Result<Vec<u32>> {
-    numbers_in(&format!("/proc/{pid}/task"))
+    Ok(all)
 }
 
 /// The locks of all a process's descriptors. It fails if the process is another user's.
 pub fn locks_of(pid: u32) -> io::Result<Vec<ListedLock>> {
-    let main = match scan(pid) {
-        Ok(scan) if scan.descriptors > 0 => return Ok(scan.locks),
+    let main = match locks_of_thread(pid) {
+        Ok(Some(locks)) => return Ok(locks),
         Err(error) if error.kind() == NotFound => return Ok(Vec::new()),
         main => main,
     };
     // A main thread that has ended shows no descriptors, though the other threads have them.
-    match threads(pid).unwrap_or_default().into_iter().find(|&thread| thread != pid) {
-        Some(other) => Ok(scan(other)?.locks),
-        // A zombie's directory is root's.
-        None if matches!(Process::read(pid), Ok(None)) => Ok(Vec::new()),
-        None => Ok(main?.locks),
+    let threads = numbers_in(&format!("/proc/{pid}/task")).unwrap_or_default();
+    let is_listed = !threads.is_empty();
+    match threads.into_iter().find(|&thread| thread != pid) {
+        Some(other) => locks_of_thread(other),
+        // A zombie's directory is root's. One that `hidepid` hides has no list of threads.
+        None if is_listed && Process::of(pid).is_none() => Ok(None),
+        None => main,
     }
+    .map(Option::unwrap_or_default)
 }
 
 /// The byte ranges of `file` among [`locks_of`] that process.
 pub fn locked_by(pid: u32, file: &Metadata) -> io::Result<Vec<Range<i64>>> {
     Ok(locks_of(pid)?.into_iter().filter(|it| it.is_on(file)).filter_map(|it| it.bytes).collect())
-}
-
-/// Like [`locked_by`], but it fails rather than miss a lock. It is slower, since a thread can have
-/// descriptors of its own.
-pub fn all_locked_by(pid: u32, file: &Metadata) -> io::Result<Vec<Range<i64>>> {
-    let listed = threads(pid)?;
-    let scans: Vec<Scan> = listed.iter().map(|&it| scan(it)).collect::<io::Result<_>>()?;
-    if scans.iter().any(|scan| scan.changed) || threads(pid)? != listed {
-        return Err(io::ErrorKind::Interrupted.into());
-    }
-    let locks = scans.into_iter().flat_map(|scan| scan.locks);
-    Ok(locks.filter(|it| it.is_on(file)).filter_map(|it| it.bytes).collect())
 }

@@ -118,3 +118,26 @@ fn a_descriptors_path_leads_to_its_file_in_another_mount_namespace() {
         block.finish();
     });
 }
+
+#[test]
+fn another_users_link_can_be_refused_before_anything_is_made() {
+    use std::os::unix::fs::{lchown, symlink};
+    let scene = crate::common::Scene::new();
+    let open =
+        |name: &str| anonlock::Options::new().follow_others_links(false).open(scene.path(name));
+    symlink("lock", scene.path("theirs")).unwrap();
+    symlink("theirs", scene.path("to theirs")).unwrap();
+    symlink("lock", scene.path("ours")).unwrap();
+    if lchown(scene.path("theirs"), Some(65534), None).is_err() {
+        return crate::common::skip("only root can give a link away");
+    }
+    for exists in [false, true] {
+        for name in ["theirs", "to theirs"] {
+            assert_eq!(
+                (open(name).unwrap_err().errno(), scene.lock.exists()),
+                (libc::EACCES, exists)
+            );
+        }
+        open("ours").unwrap();
+    }
+}

@@ -6,7 +6,7 @@
 use std::ops::Range;
 use std::path::Path;
 
-use anonlock::job::{Block, HoldKind, Job, Location, Receipt, Trace, locked_by};
+use anonlock::job::{Block, HoldKind, Job, KernelLocks, Location, Receipt, locked_by};
 use nix::errno::Errno;
 use nix::sys::signal::kill;
 use nix::unistd::Pid;
@@ -116,8 +116,8 @@ fn receipts_may_last(location: &Location) -> bool {
     if receipts.is_empty() {
         return false;
     }
-    let users = Trace::of_users(location);
-    let is_user = |pid: u32| users.leads_to(pid).unwrap_or(false);
+    let users = KernelLocks::of_users(location);
+    let is_user = |pid: u32| users.are_carried_by(pid).unwrap_or(false);
     let Some(receipt) = receipts.iter().find(|receipt| receipt.path_hash() == path) else {
         // The outer job may know the lock by another path.
         return wrappers().any(is_user);
@@ -129,7 +129,7 @@ fn receipts_may_last(location: &Location) -> bool {
     // A wrapper that we may not look at is another user's, as when we run under `sudo -E -u`.
     let hidden = |pid: u32| !Path::new(&format!("/proc/{pid}")).exists();
     let may_be_user =
-        |pid: u32| exists(pid) && (hidden(pid) || users.leads_to(pid).unwrap_or(true));
+        |pid: u32| exists(pid) && (hidden(pid) || users.are_carried_by(pid).unwrap_or(true));
     // The wrapper may be gone, or in another PID namespace, while its descriptors live on.
     receipt.wrapper().is_some_and(may_be_user) || family().iter().any(|it| is_user(it.pid))
 }

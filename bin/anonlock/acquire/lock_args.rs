@@ -1,6 +1,5 @@
 //! What `run` and `hold` ask of a lock, and the options that say so.
 
-use std::os::unix::fs::MetadataExt;
 use std::time::Duration;
 
 use anonlock::Options;
@@ -8,7 +7,7 @@ use anonlock::job::{Location, MAX_MEMBERS, Mode};
 use clap::{Arg, ArgMatches, value_parser};
 
 use crate::arguments::{self, flag, option};
-use crate::failure::{Failure, USAGE, quoted, say, shown};
+use crate::failure::{Failure, USAGE};
 use crate::time;
 
 /// `slots` is the help of `-j`.
@@ -100,13 +99,8 @@ impl LockArgs {
 
     /// Says so if the file, which exists by now, has other permissions than `--mode` asked for.
     pub fn warn_of_other_mode(&self, location: &Location) {
-        let Some(asked) = self.permissions else { return };
-        let found = location.path.metadata().map_or(asked, |file| file.mode() & 0o777);
-        if found != asked {
-            let (path, word) = (shown(&location.path), quoted(&location.path));
-            say(format!(
-                "{path}: the file has mode {found:04o}, and --mode applies only to a new one; to change it, run: chmod {asked:04o} {word}"
-            ));
+        if let Some(asked) = self.permissions {
+            arguments::warn_of_other_mode(location, asked);
         }
     }
 }

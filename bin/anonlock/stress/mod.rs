@@ -11,14 +11,15 @@ mod word;
 mod worker;
 
 use clap::ArgMatches;
+use nix::sys::signal::SigHandler;
 use nix::sys::signal::Signal::{SIGCHLD, SIGHUP, SIGINT, SIGTERM};
-use nix::sys::signal::{SigHandler, SigSet, signal};
 use tempfile::TempDir;
 
-use crate::acquire::{own_output, signals};
+use crate::acquire::own_output;
 use crate::arguments::{self, Target};
 use crate::failure::{CANNOT_CREATE, Exit, FAULT, Failure, cannot};
 use crate::output;
+use crate::signals::{self, Set};
 use plan::Plan;
 use processes::WorkerProcesses;
 use report::Report;
@@ -30,12 +31,11 @@ pub use plan::definition;
 pub fn main(matches: &ArgMatches) -> Exit {
     let plan = Plan::new(matches);
     // Blocked, so that we can clear up first. Workers inherit the mask, and so leave Ctrl-C to us.
-    let endings = SigSet::from_iter(
-        [SIGHUP, SIGINT, SIGTERM].into_iter().filter(|&it| signals::asks_to_end(it)),
-    );
-    let _ = endings.thread_block();
-    // SAFETY: no handler is installed. If this were ignored, there would be no statuses to collect.
-    let _ = unsafe { signal(SIGCHLD, SigHandler::SigDfl) };
+    let endings = [SIGHUP, SIGINT, SIGTERM].map(|it| signals::as_request_to_end(it as _));
+    let endings = Set::of(endings.into_iter().flatten());
+    endings.block();
+    // If this were ignored, there would be no exit statuses to collect.
+    signals::set_handler(SIGCHLD, SigHandler::SigDfl);
     let (target, scratch) = match Target::given(matches) {
         Some(target) => (target, None),
         None => {
@@ -51,7 +51,7 @@ pub fn main(matches: &ArgMatches) -> Exit {
     }
     let memory = SharedMemory::new(plan.workers, plan.slots).map_err(cannot("map memory"))?;
     let processes = WorkerProcesses::new(&plan, &memory, &target)?;
-    let summary = supervisor::supervise(&plan, &memory, &endings, processes);
+    let summary = supervisor::supervise(&plan, &memory, endings, processes);
     drop(scratch);
 
     if let Some(EarlyEnd::Failure(failure)) = summary.early_end {

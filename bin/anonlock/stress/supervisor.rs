@@ -2,14 +2,14 @@
 
 use std::time::{Duration, Instant};
 
-use nix::sys::signal::{SigSet, Signal};
+use nix::sys::signal::Signal;
 
 use super::plan::Plan;
 use super::processes::WorkerProcesses;
 use super::progress::Progress;
 use super::shared::SharedMemory;
-use crate::acquire::signals;
 use crate::failure::Failure;
+use crate::signals::{self, Set};
 
 const TICK: Duration = Duration::from_millis(10);
 /// The tick while we wait for the survivors of a kill.
@@ -34,7 +34,7 @@ struct StressSupervisor<'a> {
     plan: &'a Plan,
     memory: &'a SharedMemory,
     /// The blocked signals that end the run early.
-    endings: &'a SigSet,
+    endings: Set,
     processes: WorkerProcesses<'a>,
     progress: Progress,
     /// When the gate opened.
@@ -50,7 +50,7 @@ struct StressSupervisor<'a> {
 pub fn supervise(
     plan: &Plan,
     memory: &SharedMemory,
-    endings: &SigSet,
+    endings: Set,
     processes: WorkerProcesses,
 ) -> RunSummary {
     let mut supervisor = StressSupervisor {
@@ -126,8 +126,9 @@ impl StressSupervisor<'_> {
     /// Sleeps, and then looks at everything that can end the run early.
     fn tick(&mut self, sleep: Duration) -> Result<(), EarlyEnd> {
         let before = Instant::now();
-        if let Some(received) = signals::receive(self.endings, Some(sleep)) {
-            return Err(EarlyEnd::Signal(received.signal));
+        let received = signals::receive(self.endings, Some(sleep));
+        if let Some(signal) = received.and_then(|it| signals::as_request_to_end(it.signal)) {
+            return Err(EarlyEnd::Signal(signal));
         }
         self.processes.reap().map_err(EarlyEnd::Failure)?;
         let acquisitions = self.acquisitions();

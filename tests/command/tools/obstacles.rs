@@ -101,7 +101,7 @@ fn a_holder_is_stopped_if_its_wrapper_or_its_command_is() {
         let (holder, _waiter) = (scene.holder(options), scene.waiter(&[]));
         let stopped = || json!([0, 1].map(|at| dump_json(&scene)["members"][at]["stopped"].take()));
         assert_eq!(stopped(), json!([false, false]));
-        stop(if stop_command { child_of(holder.pid()) } else { holder.pid() });
+        stop(if stop_command { child_of(child_of(holder.pid())) } else { holder.pid() });
         assert_eq!(stopped(), json!([true, false]), "{options:?}");
         let picture = printed(&scene, &["dump", "-f", "lock"]);
         assert!(picture.contains("a holder is stopped") && picture.contains("ing, stopped"));
