@@ -7,25 +7,24 @@ use pyo3::exceptions::PyTypeError;
 use pyo3::prelude::*;
 use pyo3::types::PyTuple;
 
-use crate::holds::Grant;
-use crate::opened::Opened;
+use crate::hold_table::Grant;
+use crate::open_lock::OpenLock;
+use crate::owner::OpenBlocks;
 
 /// What a holder is told. That of `acquire()` can start a `with`, which then releases it.
 #[pyclass(frozen, module = "anonlock")]
 pub struct Hold {
-    opened: Py<Opened>,
+    lock: Py<OpenLock>,
     pub grant: Grant,
     /// Whether it came from `acquire()`, and no `with` has taken over its release.
     unentered: AtomicBool,
+    blocks: OpenBlocks<()>,
 }
 
 impl Hold {
-    pub fn of_block(opened: &Bound<'_, Opened>, grant: Grant) -> Self {
-        Self { opened: opened.clone().unbind(), grant, unentered: false.into() }
-    }
-
-    pub fn of_acquire(opened: &Bound<'_, Opened>, grant: Grant) -> Self {
-        Self { opened: opened.clone().unbind(), grant, unentered: true.into() }
+    pub fn new(lock: &Bound<'_, OpenLock>, grant: Grant, from_acquire: bool) -> Self {
+        let (lock, blocks) = (lock.clone().unbind(), OpenBlocks::new());
+        Self { lock, grant, unentered: from_acquire.into(), blocks }
     }
 }
 
@@ -43,27 +42,29 @@ impl Hold {
         self.grant.slot
     }
 
-    fn __enter__(this: Py<Self>) -> Py<Self> {
-        this.get().unentered.store(false, Relaxed);
+    fn __enter__(this: Bound<'_, Self>) -> Bound<'_, Self> {
+        let (py, hold) = (this.py(), this.get());
+        hold.unentered.store(false, Relaxed);
+        hold.blocks.enter(py, hold.lock.get().interpreter().caller(py, None), ());
         this
     }
 
-    #[pyo3(signature = (kind, _error, _traceback, /))]
+    #[pyo3(signature = (kind, _error, _trace, /))]
     fn __exit__(
         &self,
         kind: &Bound<'_, PyAny>,
         _error: &Bound<'_, PyAny>,
-        _traceback: &Bound<'_, PyAny>,
+        _trace: &Bound<'_, PyAny>,
     ) -> PyResult<()> {
-        self.opened.get().exit(kind)
+        self.lock.get().exit(&self.blocks, kind)
     }
 
     /// `await lock.acquire()` is a mistake, which shows only after `acquire()` has taken the lock.
     /// This gives it back, and leaves `owner_died` as it was.
     fn __await__(&self, py: Python<'_>) -> PyResult<()> {
-        let opened = self.opened.get();
+        let lock = self.lock.get();
         if self.unentered.swap(false, Relaxed) {
-            opened.release(py, opened.interpreter().caller(py, None), 1, !self.grant.owner_died)?;
+            lock.release(py, lock.interpreter().caller(py, None), 1, !self.grant.owner_died)?;
         }
         Err(PyTypeError::new_err(
             "Lock.acquire() blocks, and cannot be awaited; use `async with lock`, or AsyncFileLock",

@@ -22,7 +22,9 @@ pub struct Interpreter {
     modules: Py<PyDict>,
     timeout_class: Py<PyAny>,
     current_task: Py<PyAny>,
-    greenlet_scheduler: Py<PyAny>,
+    greenlet_hub: Py<PyAny>,
+    /// Sleeps until a `Wait` ends.
+    pub block: Py<PyAny>,
     greenlet_name: Py<PyString>,
     /// `greenlet.getcurrent`, once the program has imported it.
     current_greenlet: OnceLock<Py<PyAny>>,
@@ -36,7 +38,8 @@ impl Interpreter {
         modules: Py<PyDict>,
         timeout_class: Py<PyAny>,
         current_task: Py<PyAny>,
-        greenlet_scheduler: Py<PyAny>,
+        greenlet_hub: Py<PyAny>,
+        block: Py<PyAny>,
     ) -> Self {
         let greenlet_name = PyString::intern(py, "greenlet").unbind();
         let current_greenlet = OnceLock::new();
@@ -44,7 +47,8 @@ impl Interpreter {
             modules,
             timeout_class,
             current_task,
-            greenlet_scheduler,
+            greenlet_hub,
+            block,
             greenlet_name,
             current_greenlet,
         }
@@ -86,22 +90,18 @@ impl Interpreter {
 
     #[cold]
     pub fn current_task(&self, py: Python<'_>) -> PyResult<Option<u64>> {
-        call(self.current_task.bind(py), &PyTuple::empty(py))?.extract()
+        call(self.current_task.bind(py), ())?.extract()
     }
 
-    /// If gevent or eventlet runs this thread, a function that waits and lets other greenlets run.
-    pub fn greenlet_scheduler<'py>(&self, py: Python<'py>) -> PyResult<Option<Bound<'py, PyAny>>> {
-        if self.current_greenlet.get().is_none() {
-            return Ok(None);
-        }
-        let function = call(self.greenlet_scheduler.bind(py), &PyTuple::empty(py))?;
-        Ok(Some(function).filter(|function| !function.is_none()))
+    /// Whether gevent or eventlet runs this thread, so that other greenlets run during a wait.
+    pub fn is_cooperative(&self, py: Python<'_>) -> PyResult<bool> {
+        Ok(self.current_greenlet.get().is_some()
+            && !call(self.greenlet_hub.bind(py), ())?.is_none())
     }
 
     #[cold]
     pub fn timeout(&self, py: Python<'_>, path: &Path) -> PyErr {
-        let arguments = PyTuple::new(py, [path.as_os_str()]);
-        let timeout = arguments.and_then(|it| call(self.timeout_class.bind(py), &it));
+        let timeout = call(self.timeout_class.bind(py), (path.as_os_str(),));
         timeout.map_or_else(|failure| failure, PyErr::from_value)
     }
 }
@@ -142,11 +142,12 @@ fn sleep_if_ended<T>(call: impl FnOnce() -> T) -> T {
 /// Calls a function that is written in Python.
 pub fn call<'py>(
     function: &Bound<'py, PyAny>,
-    arguments: &Bound<'py, PyTuple>,
+    arguments: impl IntoPyObject<'py, Output = Bound<'py, PyTuple>, Error: Into<PyErr>>,
 ) -> PyResult<Bound<'py, PyAny>> {
     unsafe extern "C-unwind" {
         fn PyObject_CallObject(_: *mut ffi::PyObject, _: *mut ffi::PyObject) -> *mut ffi::PyObject;
     }
+    let arguments = arguments.into_pyobject(function.py()).map_err(Into::into)?;
     let call_object: unsafe extern "C-unwind" fn(_, _) -> _ = black_box(PyObject_CallObject);
     // SAFETY: we are attached, and both objects outlive the call.
     let result = sleep_if_ended(|| unsafe { call_object(function.as_ptr(), arguments.as_ptr()) });

@@ -1,16 +1,21 @@
 //! The native half of the Python package. `python/anonlock` has the rest.
 //!
-//! A `request` is one way to take an `opened` lock. That has an `open_file`: a pool, and a table of
-//! the `holds` of this process by their `owner`. A `wait` polls the pool's future, and `wake` tells
-//! it when. The `interpreter` supplies what only Python knows.
+//! A `request` is one way to take an `open_lock`. That has a `shared_pool`, and a `hold_table` of this
+//! process's holds by their `owner`. A `wait` polls the pool's future, and `wake` tells it when. The
+//! `interpreter` supplies what only Python knows. `file_block` and `flock` serve only `FileLock`.
 
+#[cfg(panic = "abort")]
+compile_error!("a panic must not abort Python: use pip, or `--profile bindings`");
+
+mod file_block;
+mod flock;
 mod hold;
-mod holds;
+mod hold_table;
 mod interpreter;
-mod open_file;
-mod opened;
+mod open_lock;
 mod owner;
 mod request;
+mod shared_pool;
 mod state_cell;
 mod tools;
 mod wait;
@@ -24,9 +29,11 @@ mod _native {
 
     #[pymodule_export]
     use crate::{
+        file_block::FileBlock,
+        flock::close_inherited_flocks,
         hold::Hold,
         interpreter::Interpreter,
-        opened::Opened,
+        open_lock::OpenLock,
         request::Request,
         tools::{inspect, inspect_named, prune},
         wait::Wait,

@@ -4,6 +4,10 @@ use std::cell::Cell;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
+use pyo3::Python;
+
+use crate::state_cell::StateCell;
+
 /// A number that this process gives out only once. It is never 0.
 pub fn unique_number() -> u64 {
     static NEXT: AtomicU64 = AtomicU64::new(1);
@@ -57,5 +61,35 @@ impl Owner {
                 self.thread == other.thread && (!cooperative || self.greenlet == other.greenlet)
             }
         }
+    }
+}
+
+/// Who entered each of an object's open `with` blocks. A generator's may be left in another thread.
+pub struct OpenBlocks<T>(StateCell<Vec<(Owner, T)>>);
+
+/// The caller is in none of the blocks, and several others are.
+pub struct Ambiguous;
+
+impl<T> OpenBlocks<T> {
+    pub fn new() -> Self {
+        Self(StateCell::new(Vec::new()))
+    }
+
+    #[inline(always)]
+    pub fn enter(&self, py: Python<'_>, caller: Owner, block: T) {
+        self.0.get(py).push((caller, block));
+    }
+
+    /// Takes out the caller's innermost block, even one from before a fork, or else another's.
+    #[inline(always)]
+    pub fn leave(&self, py: Python<'_>, caller: Owner) -> Result<Option<(Owner, T)>, Ambiguous> {
+        let mut blocks = self.0.get(py);
+        let place = |owner: &Owner| (owner.thread.number, owner.greenlet);
+        if let Some(index) = blocks.iter().rposition(|(owner, _)| place(owner) == place(&caller)) {
+            return Ok(Some((caller, blocks.remove(index).1)));
+        }
+        blocks.retain(|(owner, _)| owner.thread.fork_count == caller.thread.fork_count);
+        let has_one_owner = blocks.iter().all(|(owner, _)| owner.is(&blocks[0].0));
+        if has_one_owner { Ok(blocks.pop()) } else { Err(Ambiguous) }
     }
 }

@@ -12,8 +12,9 @@ use pyo3::prelude::*;
 use pyo3::types::{PyDict, PyTuple};
 
 use crate::hold::Hold;
-use crate::holds::{Entry, Grant, Mode};
-use crate::opened::{Claim, Opened};
+use crate::hold_table::{Entry, Grant, Mode};
+use crate::open_lock::{Claim, OpenLock};
+use crate::owner::{OpenBlocks, Owner};
 use crate::wait::{Wait, duration};
 
 const NO_LIMIT: f64 = -1.0;
@@ -22,7 +23,7 @@ const NO_LIMIT: f64 = -1.0;
 #[pyclass(frozen, subclass, module = "anonlock._native")]
 pub struct Request {
     /// Set apart from `__new__`, so that a subclass can have any arguments.
-    bound: OnceLock<(Py<Opened>, Mode)>,
+    bound: OnceLock<(Py<OpenLock>, Mode)>,
     /// Why a copy could not be opened.
     failure: OnceLock<Py<PyAny>>,
     /// The bits of a number of seconds.
@@ -30,6 +31,7 @@ pub struct Request {
     blocking: AtomicBool,
     /// The hold with no death and no slot to report, so that most blocks make no new object.
     usual_hold: OnceLock<Py<Hold>>,
+    blocks: OpenBlocks<()>,
 }
 
 /// How an `async with` begins.
@@ -41,12 +43,12 @@ enum Start {
 
 impl Request {
     #[inline(always)]
-    fn bound<'a, 'py>(&'a self, py: Python<'py>) -> PyResult<(&'a Bound<'py, Opened>, Mode)> {
-        let (opened, mode) = self.bound.get().ok_or_else(|| match self.failure.get() {
+    fn bound<'a, 'py>(&'a self, py: Python<'py>) -> PyResult<(&'a Bound<'py, OpenLock>, Mode)> {
+        let (lock, mode) = self.bound.get().ok_or_else(|| match self.failure.get() {
             Some(failure) => PyErr::from_value(failure.bind(py).clone()),
             None => PyTypeError::new_err("this lock's __init__ was never called"),
         })?;
-        Ok((opened.bind(py), *mode))
+        Ok((lock.bind(py), *mode))
     }
 
     fn address(&self) -> usize {
@@ -61,31 +63,30 @@ impl Request {
     }
 
     #[inline(always)]
-    fn enter(&self, opened: &Bound<'_, Opened>, mode: Mode, timeout: Duration) -> PyResult<Grant> {
-        let py = opened.py();
-        let owner = opened.get().interpreter().caller(py, None);
-        if let (mut holds, Some(index)) = opened.get().current_hold(py, &owner, |_| true)? {
-            let grant = nested(opened.get(), &holds.entries[index], mode)?;
+    fn enter(&self, py: Python<'_>, owner: Owner, timeout: Duration) -> PyResult<Grant> {
+        let (lock, mode) = self.bound(py)?;
+        if let (mut holds, Some(index)) = lock.get().current_hold(py, &owner, |_| true)? {
+            let grant = nested(lock.get(), &holds.entries[index], mode)?;
             holds.entries[index].plain_levels += 1;
             return Ok(grant);
         }
         let claim = Claim { owner, mode, request: self.address() };
-        let mut future = opened.get().future(py, mode, timeout)?;
+        let mut future = lock.get().future(py, mode, timeout)?;
         match future.as_mut().poll(&mut Context::from_waker(Waker::noop())) {
-            Poll::Ready(result) => opened.get().record(py, claim, result),
-            Poll::Pending => Wait::block(opened, claim, timeout, future),
+            Poll::Ready(result) => lock.get().record(py, claim, result),
+            Poll::Pending => Wait::block(lock, claim, timeout, future),
         }
     }
 
     fn leave(&self, py: Python<'_>, levels: usize, finished: bool) -> PyResult<()> {
-        let opened = self.bound(py)?.0.get();
-        opened.release(py, opened.interpreter().caller(py, None), levels, finished)
+        let lock = self.bound(py)?.0.get();
+        lock.release(py, lock.interpreter().caller(py, None), levels, finished)
     }
 }
 
-fn nested(opened: &Opened, outer: &Entry, mode: Mode) -> PyResult<Grant> {
+fn nested(lock: &OpenLock, outer: &Entry, mode: Mode) -> PyResult<Grant> {
     let problem = "a shared hold or a slot cannot be turned into this one; release it first";
-    outer.cover(mode).ok_or_else(|| opened.refusal(problem))
+    outer.cover(mode).ok_or_else(|| lock.refusal(problem))
 }
 
 /// A `bool`, or an integer, as `threading.Lock` takes.
@@ -109,6 +110,7 @@ impl Request {
             timeout: NO_LIMIT.to_bits().into(),
             blocking: true.into(),
             usual_hold: OnceLock::new(),
+            blocks: OpenBlocks::new(),
         }
     }
 
@@ -125,8 +127,9 @@ impl Request {
     ) -> PyResult<Hold> {
         let _ = poll_interval;
         let limit = self.limit(timeout.map(number).transpose()?, blocking.map(flag).transpose()?);
-        let (opened, mode) = self.bound(py)?;
-        Ok(Hold::of_acquire(opened, self.enter(opened, mode, limit)?))
+        let lock = self.bound(py)?.0;
+        let grant = self.enter(py, lock.get().interpreter().caller(py, None), limit)?;
+        Ok(Hold::new(lock, grant, true))
     }
 
     /// Undoes one `acquire()` of the caller, or with `force` all. Without one, it does nothing.
@@ -141,26 +144,28 @@ impl Request {
     }
 
     fn __enter__(&self, py: Python<'_>) -> PyResult<Py<Hold>> {
-        let (opened, mode) = self.bound(py)?;
-        let grant = self.enter(opened, mode, self.limit(None, None))?;
+        let lock = self.bound(py)?.0;
+        let caller = lock.get().interpreter().caller(py, None);
+        let grant = self.enter(py, caller, self.limit(None, None))?;
+        self.blocks.enter(py, caller, ());
         if grant != Grant::default() {
-            return Py::new(py, Hold::of_block(opened, grant));
+            return Py::new(py, Hold::new(lock, grant, false));
         }
         if let Some(hold) = self.usual_hold.get() {
             return Ok(hold.clone_ref(py));
         }
-        let hold = Py::new(py, Hold::of_block(opened, grant))?;
+        let hold = Py::new(py, Hold::new(lock, grant, false))?;
         Ok(self.usual_hold.get_or_init(|| hold).clone_ref(py))
     }
 
-    #[pyo3(signature = (kind, _error, _traceback, /))]
+    #[pyo3(signature = (kind, _error, _trace, /))]
     fn __exit__(
         &self,
         kind: &Bound<'_, PyAny>,
         _error: &Bound<'_, PyAny>,
-        _traceback: &Bound<'_, PyAny>,
+        _trace: &Bound<'_, PyAny>,
     ) -> PyResult<()> {
-        self.bound(kind.py())?.0.get().exit(kind)
+        self.bound(kind.py())?.0.get().exit(&self.blocks, kind)
     }
 
     /// Whether this thread, greenlet or task holds the lock.
@@ -172,9 +177,9 @@ impl Request {
     /// How many times this thread, greenlet or task has taken the lock, and not yet released it.
     #[getter]
     fn lock_counter(&self, py: Python<'_>) -> PyResult<usize> {
-        let opened = self.bound(py)?.0.get();
-        let caller = opened.interpreter().caller(py, None);
-        let (holds, index) = opened.current_hold(py, &caller, |_| true)?;
+        let lock = self.bound(py)?.0.get();
+        let caller = lock.interpreter().caller(py, None);
+        let (holds, index) = lock.current_hold(py, &caller, |_| true)?;
         let entry = index.map(|index| &holds.entries[index]);
         Ok(entry.map_or(0, |entry| entry.plain_levels + entry.async_levels.len()))
     }
@@ -209,12 +214,10 @@ impl Request {
     }
 
     /// The hold is shared, or one of `slots`, or else exclusive.
-    #[pyo3(signature = (opened, shared = false, slots = None))]
-    fn _bind(&self, opened: Py<Opened>, shared: bool, slots: Option<usize>) -> PyResult<()> {
+    #[pyo3(signature = (lock, shared = false, slots = None))]
+    fn _bind(&self, lock: Py<OpenLock>, shared: bool, slots: Option<usize>) -> PyResult<()> {
         let mode = if shared { Mode::Shared } else { slots.map_or(Mode::Exclusive, Mode::Slot) };
-        self.bound
-            .set((opened, mode))
-            .map_err(|_| PyTypeError::new_err("this lock is already open"))
+        self.bound.set((lock, mode)).map_err(|_| PyTypeError::new_err("this lock is already open"))
     }
 
     /// Instead of `_bind`: every use raises this.
@@ -222,32 +225,30 @@ impl Request {
         let _ = self.failure.set(error);
     }
 
-    fn _enter_task(&self, py: Python<'_>, task: u64) -> PyResult<Start> {
-        let (opened, mode) = self.bound(py)?;
-        let owner = opened.get().interpreter().caller(py, Some(task));
-        let held = |grant: Grant| Start::Held(Hold::of_block(opened, grant));
-        let mut holds = opened.get().holds(py);
-        if let Some(index) = holds.find(opened.get().number, &owner) {
-            let grant = nested(opened.get(), &holds.entries[index], mode)?;
+    fn _enter_task(&self, py: Python<'_>, task: Option<u64>) -> PyResult<Start> {
+        let (lock, mode) = self.bound(py)?;
+        let owner = lock.get().interpreter().caller(py, task);
+        let held = |grant: Grant| Start::Held(Hold::new(lock, grant, false));
+        let mut holds = lock.get().holds(py);
+        if let Some(index) = holds.find(lock.get().number, &owner) {
+            let grant = nested(lock.get(), &holds.entries[index], mode)?;
             holds.entries[index].async_levels.push(self.address());
             return Ok(held(grant));
         }
         drop(holds);
         let (claim, limit) =
             (Claim { owner, mode, request: self.address() }, self.limit(None, None));
-        let mut future = opened.get().future(py, mode, limit)?;
+        let mut future = lock.get().future(py, mode, limit)?;
         match future.as_mut().poll(&mut Context::from_waker(Waker::noop())) {
-            Poll::Ready(result) => opened.get().record(py, claim, result).map(held),
-            Poll::Pending => {
-                Ok(Start::Waiting(Wait::new(opened, claim, limit, false, Some(future))))
-            }
+            Poll::Ready(result) => lock.get().record(py, claim, result).map(held),
+            Poll::Pending => Wait::new(lock, claim, limit, Some(future)).map(Start::Waiting),
         }
     }
 
     fn _leave_task(&self, py: Python<'_>, task: Option<u64>, finished: bool) -> PyResult<()> {
-        let opened = self.bound(py)?.0.get();
-        let leaver = opened.interpreter().caller(py, task);
-        opened.holds(py).leave_async(opened.number, &leaver, self.address(), finished);
+        let lock = self.bound(py)?.0.get();
+        let leaver = lock.interpreter().caller(py, task);
+        lock.holds(py).leave_async(lock.number, &leaver, self.address(), finished);
         Ok(())
     }
 }

@@ -1,62 +1,46 @@
 //! Inspecting and pruning locks. `_tools.py` gives the results their classes.
 
-use std::ffi::OsString;
 use std::path::PathBuf;
 
-use anonlock::{MemberInfo, Pruned, Snapshot};
+use anonlock::{MemberInfo, Obstacle, Pruned, Snapshot};
+use pyo3::IntoPyObjectExt;
 use pyo3::prelude::*;
+use pyo3::types::{IntoPyDict, PyDict};
 
 use crate::interpreter::{detach, exception};
 use crate::wait::duration;
 
-/// A dictionary with the keys of `anonlock dump --json`.
-#[derive(IntoPyObject)]
-pub struct SnapshotFields {
-    format: u32,
-    path: OsString,
-    algorithm: String,
-    contenders: usize,
-    data_bytes: usize,
-    owner_died: bool,
-    registers: Vec<Option<usize>>,
-    members: Vec<MemberFields>,
-    obstacles: Vec<ObstacleFields>,
-}
+type Fields<'py> = PyResult<Bound<'py, PyDict>>;
 
-#[derive(IntoPyObject)]
-struct ObstacleFields {
-    kind: String,
-    pids: Vec<u32>,
-}
-
-#[derive(IntoPyObject)]
-pub struct PrunedFields {
-    path: OsString,
-    outcome: &'static str,
-    error: Option<PyErr>,
-}
-
-#[derive(IntoPyObject)]
-struct MemberFields {
-    id: usize,
-    pid: u32,
-    state: String,
-    slot: Option<usize>,
-    command: String,
-    seconds: Option<f64>,
-    carriers: Vec<u32>,
-    stopped: bool,
-    permutation: Vec<usize>,
+macro_rules! fields {
+    ($py:ident, { $($key:ident: $value:expr,)* }) => {
+        [$((stringify!($key), $value.into_py_any($py)?)),*].into_py_dict($py)
+    };
 }
 
 #[pyfunction]
-pub fn inspect(py: Python<'_>, path: PathBuf) -> PyResult<SnapshotFields> {
-    detach(py, || anonlock::inspect(path)).map(snapshot_fields).map_err(exception)
+pub fn inspect(py: Python<'_>, path: PathBuf) -> Fields<'_> {
+    snapshot(py, detach(py, || anonlock::inspect(path)).map_err(exception)?)
 }
 
 #[pyfunction]
-pub fn inspect_named(py: Python<'_>, name: &str) -> PyResult<SnapshotFields> {
-    detach(py, || anonlock::inspect_named(name)).map(snapshot_fields).map_err(exception)
+pub fn inspect_named<'py>(py: Python<'py>, name: &str) -> Fields<'py> {
+    snapshot(py, detach(py, || anonlock::inspect_named(name)).map_err(exception)?)
+}
+
+/// It has the keys of `anonlock dump --json`.
+fn snapshot(py: Python<'_>, snapshot: Snapshot) -> Fields<'_> {
+    fields!(py, {
+        format: snapshot.format,
+        path: snapshot.path.as_os_str(),
+        algorithm: snapshot.algorithm.to_string(),
+        contenders: snapshot.contenders,
+        data_bytes: snapshot.data_bytes,
+        owner_died: snapshot.owner_died,
+        registers: snapshot.registers,
+        members: each(py, snapshot.members, member)?,
+        obstacles: each(py, snapshot.obstacles, obstacle)?,
+    })
 }
 
 #[pyfunction]
@@ -65,12 +49,20 @@ pub fn prune(
     path: Option<PathBuf>,
     older_than: f64,
     dry_run: bool,
-) -> PyResult<Vec<PrunedFields>> {
+) -> PyResult<Vec<Bound<'_, PyDict>>> {
     let found = detach(py, || anonlock::prune(path.as_deref(), duration(older_than), dry_run));
-    Ok(found.map_err(exception)?.into_iter().map(pruned_fields).collect())
+    each(py, found.map_err(exception)?, pruned)
 }
 
-fn pruned_fields((path, pruned): (PathBuf, Pruned)) -> PrunedFields {
+fn each<T>(
+    py: Python<'_>,
+    items: Vec<T>,
+    convert: fn(Python<'_>, T) -> Fields<'_>,
+) -> PyResult<Vec<Bound<'_, PyDict>>> {
+    items.into_iter().map(|item| convert(py, item)).collect()
+}
+
+fn pruned(py: Python<'_>, (path, pruned): (PathBuf, Pruned)) -> Fields<'_> {
     let (outcome, error) = match pruned {
         Pruned::Removed => ("removed", None),
         Pruned::InUse => ("in_use", None),
@@ -82,28 +74,15 @@ fn pruned_fields((path, pruned): (PathBuf, Pruned)) -> PrunedFields {
         Pruned::Failed(error) => ("failed", Some(exception(error))),
         _ => ("kept", None),
     };
-    PrunedFields { path: path.into(), outcome, error }
+    fields!(py, { path: path.as_os_str(), outcome: outcome, error: error, })
 }
 
-fn snapshot_fields(snapshot: Snapshot) -> SnapshotFields {
-    let obstacles = snapshot.obstacles.into_iter();
-    SnapshotFields {
-        format: snapshot.format,
-        path: snapshot.path.into(),
-        algorithm: snapshot.algorithm.to_string(),
-        contenders: snapshot.contenders,
-        data_bytes: snapshot.data_bytes,
-        owner_died: snapshot.owner_died,
-        registers: snapshot.registers,
-        members: snapshot.members.into_iter().map(member_fields).collect(),
-        obstacles: obstacles
-            .map(|it| ObstacleFields { kind: it.kind.to_string(), pids: it.pids })
-            .collect(),
-    }
+fn obstacle(py: Python<'_>, obstacle: Obstacle) -> Fields<'_> {
+    fields!(py, { kind: obstacle.kind.to_string(), pids: obstacle.pids, })
 }
 
-fn member_fields(member: MemberInfo) -> MemberFields {
-    MemberFields {
+fn member(py: Python<'_>, member: MemberInfo) -> Fields<'_> {
+    fields!(py, {
         id: member.id,
         pid: member.pid,
         state: member.state.to_string(),
@@ -113,5 +92,5 @@ fn member_fields(member: MemberInfo) -> MemberFields {
         carriers: member.carriers,
         stopped: member.stopped,
         permutation: member.permutation,
-    }
+    })
 }

@@ -4,14 +4,13 @@ use std::task::{self, Context, Poll};
 use std::time::{Duration, Instant};
 
 use pyo3::prelude::*;
-use pyo3::types::PyTuple;
 
 use crate::hold::Hold;
-use crate::holds::{Grant, LockFuture, WaitKey};
+use crate::hold_table::{Grant, LockFuture, Mode, WaitKey};
 use crate::interpreter::call;
-use crate::opened::{Claim, Opened};
+use crate::open_lock::{Claim, OpenLock};
 use crate::owner::{Thread, unique_number};
-use crate::wake::{Parker, Waker};
+use crate::wake::Waker;
 
 /// A negative number of seconds has no limit.
 #[inline(always)]
@@ -22,10 +21,10 @@ pub fn duration(seconds: f64) -> Duration {
     Duration::try_from_secs_f64(seconds).unwrap_or(Duration::MAX)
 }
 
-/// Between polls, its future is in [`Holds::pending`](crate::holds::Holds::pending).
+/// Between polls, its future is in [`HoldTable::pending`](crate::hold_table::HoldTable::pending).
 #[pyclass(frozen, module = "anonlock._native")]
 pub struct Wait {
-    opened: Py<Opened>,
+    lock: Py<OpenLock>,
     claim: Claim,
     key: WaitKey,
     began: Instant,
@@ -35,18 +34,19 @@ pub struct Wait {
 }
 
 impl Wait {
-    /// `future` is one that has been polled already. A `cooperative` wait lets other greenlets run.
+    /// `future` is one that has been polled already.
     #[cold]
     pub fn new(
-        opened: &Bound<'_, Opened>,
+        lock: &Bound<'_, OpenLock>,
         claim: Claim,
         timeout: Duration,
-        cooperative: bool,
         future: Option<LockFuture>,
-    ) -> Self {
+    ) -> PyResult<Self> {
         let Claim { owner, mode, .. } = claim;
+        let cooperative =
+            owner.task.is_none() && lock.get().interpreter().is_cooperative(lock.py())?;
         let key = (owner.thread, owner.greenlet, unique_number());
-        let mut holds = opened.get().holds(opened.py());
+        let mut holds = lock.get().holds(lock.py());
         if owner.task.is_none() {
             holds.withdraw_waits_behind(&owner, cooperative);
         }
@@ -56,88 +56,67 @@ impl Wait {
             holds.pending.insert(key, (future, task::Waker::noop().clone()));
         }
         let timeout = if deadlock.is_some() { Duration::ZERO } else { timeout };
-        Self {
-            opened: opened.clone().unbind(),
+        Ok(Self {
+            lock: lock.clone().unbind(),
             claim,
             key,
             began: Instant::now(),
             timeout,
             deadlock,
-        }
+        })
     }
 
     /// Sleeps until `future` is ready, or a signal's handler raises an exception.
     #[cold]
     pub fn block(
-        opened: &Bound<'_, Opened>,
+        lock: &Bound<'_, OpenLock>,
         claim: Claim,
         timeout: Duration,
         future: LockFuture,
     ) -> PyResult<Grant> {
-        let py = opened.py();
-        let scheduler = opened.get().interpreter().greenlet_scheduler(py)?;
-        let wait = Self::new(opened, claim, timeout, scheduler.is_some(), Some(future));
-        if let Some(scheduler) = scheduler {
-            return Self::block_greenlet(&Bound::new(py, wait)?, &scheduler);
-        }
-        let parker = Parker::default();
-        let waker = parker.waker();
-        loop {
-            py.check_signals()?;
-            if let Some(grant) = wait.advance(py, &waker.0)? {
-                return Ok(grant);
-            }
-            parker.park(py, None);
-        }
-    }
-
-    fn block_greenlet(this: &Bound<'_, Self>, scheduler: &Bound<'_, PyAny>) -> PyResult<Grant> {
-        let (py, wait) = (this.py(), this.get());
-        let hold = call(scheduler, &PyTuple::new(py, [this])?);
-        wait.close(py);
+        let py = lock.py();
+        let wait = Bound::new(py, Self::new(lock, claim, timeout, Some(future))?)?;
+        let hold = call(lock.get().interpreter().block.bind(py), (&wait,));
+        wait.get().close(py);
         if hold.is_err() {
             // A signal's handler may have raised it just after the lock was won.
-            let opened = wait.opened.get();
-            let mut holds = opened.holds(py);
-            if let Some(index) = holds.find(opened.number, &wait.claim.owner) {
+            let mut holds = lock.get().holds(py);
+            if let Some(index) = holds.find(lock.get().number, &claim.owner) {
                 let owner_died = holds.entries[index].guard.owner_died();
                 holds.leave(index, 1, !owner_died);
             }
         }
         Ok(hold?.cast::<Hold>()?.get().grant)
     }
-
-    fn advance(&self, py: Python<'_>, waker: &task::Waker) -> PyResult<Option<Grant>> {
-        let opened = self.opened.get();
-        let pending = opened.holds(py).pending.remove(&self.key);
-        let mut future = match pending {
-            Some((future, _)) => future,
-            None => opened.future(
-                py,
-                self.claim.mode,
-                self.timeout.saturating_sub(self.began.elapsed()),
-            )?,
-        };
-        let Poll::Ready(result) = future.as_mut().poll(&mut Context::from_waker(waker)) else {
-            opened.holds(py).pending.insert(self.key, (future, waker.clone()));
-            return Ok(None);
-        };
-        if let (Ok(None), Some(problem)) = (&result, self.deadlock) {
-            return Err(opened.refusal(problem));
-        }
-        // A signal's handler may have forked.
-        let mut claim = self.claim;
-        claim.owner.thread = Thread::current();
-        opened.record(py, claim, result).map(Some)
-    }
 }
 
 #[pymethods]
 impl Wait {
+    /// For a `FileLock`: an exclusive hold, which only `OpenLock.close` ends.
+    #[new]
+    fn exclusive(lock: &Bound<'_, OpenLock>, timeout: f64, task: Option<u64>) -> PyResult<Self> {
+        let owner = lock.get().interpreter().caller(lock.py(), task);
+        Self::new(lock, Claim { owner, mode: Mode::Exclusive, request: 0 }, duration(timeout), None)
+    }
+
     /// The hold, or else `None`, and `waker` will be woken when it is time to poll again.
     fn poll(&self, py: Python<'_>, waker: Option<&Waker>) -> PyResult<Option<Hold>> {
-        let grant = self.advance(py, waker.map_or(task::Waker::noop(), |waker| &waker.0))?;
-        Ok(grant.map(|grant| Hold::of_block(self.opened.bind(py), grant)))
+        let (lock, waker) = (self.lock.get(), waker.map_or(task::Waker::noop(), |waker| &waker.0));
+        let pending = lock.holds(py).pending.remove(&self.key);
+        let remaining = self.timeout.saturating_sub(self.began.elapsed());
+        let anew = || lock.future(py, self.claim.mode, remaining);
+        let mut future = pending.map_or_else(anew, |(future, _)| Ok(future))?;
+        let Poll::Ready(result) = future.as_mut().poll(&mut Context::from_waker(waker)) else {
+            lock.holds(py).pending.insert(self.key, (future, waker.clone()));
+            return Ok(None);
+        };
+        if let (Ok(None), Some(problem)) = (&result, self.deadlock) {
+            return Err(lock.refusal(problem));
+        }
+        // A signal's handler may have forked.
+        let mut claim = self.claim;
+        claim.owner.thread = Thread::current();
+        Ok(Some(Hold::new(self.lock.bind(py), lock.record(py, claim, result)?, false)))
     }
 
     /// The longest time between polls. There is none, since the waker is always woken.
@@ -148,7 +127,7 @@ impl Wait {
 
     /// Leaves the queue. An exception's traceback may keep this object for long.
     fn close(&self, py: Python<'_>) {
-        self.opened.get().holds(py).pending.remove(&self.key);
+        self.lock.get().holds(py).pending.remove(&self.key);
     }
 }
 

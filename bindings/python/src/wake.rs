@@ -21,7 +21,6 @@ const LONGEST_SLEEP: Duration = Duration::from_millis(100);
 pub struct Waker(pub task::Waker);
 
 /// Lets a thread sleep until it is woken. Unlike with `thread::park`, a signal ends the sleep too.
-#[derive(Default)]
 #[pyclass(frozen, module = "anonlock._native")]
 pub struct Parker(Arc<Futex>);
 
@@ -29,15 +28,15 @@ pub struct Parker(Arc<Futex>);
 impl Parker {
     #[new]
     fn new() -> Self {
-        Self::default()
+        Self(Arc::default())
     }
 
-    pub fn waker(&self) -> Waker {
+    fn waker(&self) -> Waker {
         Waker(Arc::clone(&self.0).into())
     }
 
     /// Sleeps for at most `seconds`, and may return early for no reason.
-    pub fn park(&self, py: Python<'_>, seconds: Option<f64>) {
+    fn park(&self, py: Python<'_>, seconds: Option<f64>) {
         let limit = seconds.and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
         let limit = limit.unwrap_or(LONGEST_SLEEP).min(LONGEST_SLEEP);
         detach(py, || self.0.call(libc::FUTEX_WAIT, 0, limit));

@@ -2,6 +2,7 @@
 
 import asyncio
 import faulthandler
+import importlib.util
 import json
 import os
 import signal
@@ -17,6 +18,11 @@ from concurrent.futures import ThreadPoolExecutor
 import anonlock
 
 ANONLOCK = os.environ["ANONLOCK"]
+as_root = unittest.skipUnless(os.geteuid() == 0, "only root can give a file to another user")
+
+
+def needs(module):
+    return unittest.skipUnless(importlib.util.find_spec(module), f"there is no {module}")
 
 
 def eventually(happened):
@@ -119,3 +125,9 @@ class Scene(unittest.TestCase):
                 traceback.print_exc()
                 os._exit(1)
         return lambda: self.assertEqual(os.waitpid(pid, 0)[1], 0)
+
+
+class FileScene(Scene):
+    def setUp(self):
+        super().setUp()
+        del self.lock  # It would keep a deleted file in use.

@@ -9,13 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import anonlock
 from anonlock import AsyncFileLock, FileLock, Timeout
-from common import Scene, can_take, descriptors, eventually, in_loop, in_thread
-
-
-class FileScene(Scene):
-    def setUp(self):
-        super().setUp()
-        del self.lock  # It would keep a deleted file in use.
+from common import FileScene, as_root, can_take, descriptors, eventually, in_loop, in_thread
 
 
 class Files(FileScene):
@@ -96,6 +90,26 @@ class Files(FileScene):
             self.path + ".dangling": FileNotFoundError,
         }.items():
             self.assertRaises(error, FileLock(path).acquire)
+
+    def test_ones_own_link_is_followed(self):
+        os.symlink("lock", self.path + ".link")
+        with FileLock(self.path + ".link"):
+            self.assertFalse(self.is_free())
+
+    @as_root
+    def test_another_users_link_is_refused(self):
+        empty = pathlib.Path(self.directory, "empty")
+        empty.touch(0o600)
+        for target in ("empty", "missing"):
+            theirs, ours = f"{self.path}.to-{target}", f"{self.path}.to-link-to-{target}"
+            os.symlink(target, theirs)
+            os.lchown(theirs, 65534, 65534)
+            os.symlink(theirs, ours)
+            for path in (theirs, ours):
+                with self.assertRaisesRegex(PermissionError, "another user's"):
+                    FileLock(path, mode=0o666).acquire()
+        self.assertEqual((empty.stat().st_size, empty.stat().st_mode & 0o777), (0, 0o600))
+        self.assertFalse(empty.with_name("missing").exists())
 
     def test_a_new_file_gets_its_mode(self):
         with FileLock(self.path + "2", mode=0o666) as lock:

@@ -1,15 +1,13 @@
 """Greenlets. Each program runs in a process of its own, since gevent and eventlet change theirs."""
 
-import importlib.util
 import pathlib
 import socket
 import subprocess
 import sys
 import textwrap
-import unittest
 from concurrent.futures import ThreadPoolExecutor
 
-from common import Scene, eventually
+from common import Scene, eventually, needs
 
 COUNT = """
     import os
@@ -27,10 +25,6 @@ COUNT = """
             join(greenlet)
     print(total, most_descriptors < 40)
 """
-
-
-def needs(module):
-    return unittest.skipUnless(importlib.util.find_spec(module), f"there is no {module}")
 
 
 class Without(Scene):

@@ -1,87 +1,107 @@
-"""One `acquire()` of a `FileLock`: open the file, wait, and start again if it was deleted."""
+"""One `acquire()` of a `FileLock`: open the file, wait, and start again if it was deleted, or if
+filelock has it."""
 
 from __future__ import annotations
 
 import contextlib
+import errno
 import os
-import time
 from typing import Callable
 
-from . import _native
+from . import _native, _waiting
 from ._interpreter import INTERPRETER
-from ._opening import LEAST_WAIT, absolute, pause_after
+from ._opening import Retry, absolute
 from ._timeout import Timeout
+
+os.register_at_fork(after_in_child=_native.close_inherited_flocks)
 
 
 class Attempt:
-    """A `Pollable`. The caller must `close` it, unless it has taken `opened` away."""
+    """A `Pollable`, whose result is the lock and `owner_died`. The caller must `close` it, and
+    first take `lock` away if it is to stay held."""
 
     def __init__(
         self,
         lock_file: str,
+        path: str,
         mode: int | None,
         timeout: float,
         poll_interval: float,
         cancel_check: Callable[[], bool] | None,
         task: int | None,
     ) -> None:
-        self.opened: _native.Opened | None = None
+        self.lock: _native.OpenLock | None = None
         self._wait: _native.Wait | None = None
-        self._lock_file, self._path, self._mode = lock_file, absolute(lock_file), mode
-        self._start, self._timeout = time.monotonic(), timeout if timeout >= 0 else float("inf")
-        self._poll_interval, self._cancel_check, self._task = poll_interval, cancel_check, task
+        self._lock_file, self._path, self._mode = lock_file, absolute(path), mode
+        self._retry, self._poll_interval = Retry(timeout), poll_interval
+        self._cancel_check, self._task = cancel_check, task
 
     @property
     def interval(self) -> float | None:
-        if self._wait is None:  # Nothing wakes us when the file can be opened again.
-            return min(pause_after(self._waited()), self._poll_interval)
+        if self._wait is None:
+            return min(self._retry.interval, self._poll_interval)
         return None if self._cancel_check is None else self._poll_interval
 
-    def poll(self, waker: _native.Waker | None) -> _native.Hold | None:
+    def poll(self, waker: _native.Waker | None) -> tuple[_native.OpenLock, bool] | None:
         try:
-            if (hold := self._advance(waker)) is not None:
-                return hold
-            is_late = self._wait is None and self._waited() >= max(self._timeout, LEAST_WAIT)
+            if (result := self._advance(waker)) is not None:
+                return result
+            is_late = self._wait is None and self._retry.is_late
         except Timeout:
             is_late = True
         if is_late or self._cancel_check is not None and self._cancel_check():
             raise Timeout(self._lock_file)
         return None
 
-    def close(self, finished: bool = False) -> None:
+    def close(self) -> None:
         if self._wait is not None:
             self._wait.close()
-        if self.opened is not None:
-            self.opened.close(finished)
-        self.opened = self._wait = None
+        if self.lock is not None:
+            self.lock.close(None)
+        self.lock = self._wait = None
 
-    def _advance(self, waker: _native.Waker | None) -> _native.Hold | None:
-        if self.opened is None or self._wait is None:
+    def _advance(self, waker: _native.Waker | None) -> tuple[_native.OpenLock, bool] | None:
+        if self.lock is None or self._wait is None:
             try:
-                self.opened = self._open()
+                self.lock = self._open()
             except (BlockingIOError, Timeout):  # The old file is in use, or the new one not ready.
                 return None
-            self._wait = self.opened.wait(max(self._timeout - self._waited(), 0), self._task)
+            remaining = max(self._retry.timeout - self._retry.waited, 0)
+            self._wait = _native.Wait(self.lock, remaining, self._task)
         try:
-            hold = self._wait.poll(waker)
+            if (hold := self._wait.poll(waker)) is None:
+                return None
         except BlockingIOError:  # The file was replaced or truncated under us.
-            self.opened.check_path()
-            self.close()
-            return None
-        if hold is None or self.opened.check_path():
-            return hold
-        # The last holder deleted the file. Callers count on it being there, if only to delete it.
-        self.close(finished=not hold.owner_died)
+            hold = None
+        has_flock = hold is not None and self.lock.share_flock()
+        # Only now: the last holder may have deleted the file just before it unlocked.
+        is_there = self.lock.check_path()
+        if hold is not None and has_flock and is_there:
+            return self.lock, hold.owner_died
+        # We wait for filelock with no hold, which would stay taken if our loop were paused.
+        self.close()
+        if hold is not None and is_there and self._retry.waited >= self._retry.timeout:
+            raise Timeout(self._lock_file)
         return None
 
-    def _open(self) -> _native.Opened:
+    def _open(self) -> _native.OpenLock:
+        _refuse_links_of_others(self._path)
+        # An event loop can be paused, and then holds up all who share descriptors with its waiters.
+        group = id(_waiting.event_loop(self._task is not None))
         # Another process may remove the directory again before we have made the file.
         for _ in range(100):
             with contextlib.suppress(FileNotFoundError):
-                return _native.Opened(INTERPRETER, self._path, self._mode, shared=True)
+                return _native.OpenLock(INTERPRETER, self._path, self._mode, group=group)
             with contextlib.suppress(FileNotFoundError, FileExistsError):
                 os.makedirs(os.path.dirname(self._path))
-        return _native.Opened(INTERPRETER, self._path, self._mode, shared=True)
+        return _native.OpenLock(INTERPRETER, self._path, self._mode, group=group)
 
-    def _waited(self) -> float:
-        return time.monotonic() - self._start
+
+def _refuse_links_of_others(path: str) -> None:
+    for _ in range(40):
+        if not os.path.islink(path):
+            return
+        if os.lstat(path).st_uid != os.geteuid():
+            problem = "this is another user's symbolic link; remove it, or use another path"
+            raise OSError(errno.EACCES, f"{path}: {problem}")
+        path = os.path.join(os.path.dirname(path), os.readlink(path))

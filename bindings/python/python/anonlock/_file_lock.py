@@ -3,19 +3,21 @@
 from __future__ import annotations
 
 import abc
-import contextvars
+import contextlib
 import math
 import os
-import sys
 import threading
 import types
 import weakref
+from collections.abc import Coroutine
 from typing import TYPE_CHECKING, Any, Callable, Generic, NoReturn, TypeVar
 
 from . import _native, _waiting
 from ._decorator import Function, decorate
 from ._file_attempt import Attempt
-from ._interpreter import INTERPRETER, current_task, required_task
+from ._interpreter import INTERPRETER, required_task, running_task, task_number
+from ._opening import absolute
+from ._ownership import Level, Ownership
 from ._timeout import Timeout
 
 if TYPE_CHECKING:
@@ -36,35 +38,37 @@ _ALWAYS_MET = {
 _ALWAYS_MET_IN_TASKS = {"loop", "executor", "run_in_executor"}
 _ONLY_NONE = {"lifetime", "on_acquired"}
 
-
-class _Held:
-    """A hold, from the first `acquire()` to the last `release()`."""
-
-    def __init__(self, opened: _native.Opened, owner_died: bool) -> None:
-        self.opened, self.owner_died, self.levels = opened, owner_died, 1
-        self.finished = True
-        self.mutex = threading.RLock()
-        # It goes dead when the thread ends.
-        self.thread = weakref.ref(vars(_per_thread).setdefault("marker", set()))
-        self.refused_tasks: set[int | None] = set()
-
-
-_per_thread = threading.local()
-# The holds that this task took, or was started inside.
-_task_holds: contextvars.ContextVar[tuple[weakref.ref[_Held], ...]]
-_task_holds = contextvars.ContextVar("anonlock_holds", default=())
 _singletons: weakref.WeakValueDictionary[object, Any] = weakref.WeakValueDictionary()
 _singletons_mutex = threading.RLock()
 os.register_at_fork(after_in_child=lambda: globals().update(_singletons_mutex=threading.RLock()))
 
 
+class _Arguments(list[object]):
+    """Part of a key. They need not be hashable."""
+
+    def __hash__(self) -> int:  # type: ignore[override]
+        return 0
+
+
 class _Singletons(abc.ABCMeta):
     def __call__(cls, *args: Any, **kwargs: Any) -> Any:  # noqa: ANN401
-        new = super().__call__(*args, **kwargs)
-        if not new.is_singleton:
-            return new
-        with _singletons_mutex:
-            first = _singletons.setdefault((cls, os.path.realpath(new.lock_file)), new)
+        def call() -> object:
+            rest = dict(kwargs)
+            path = args[0] if args else rest.pop("lock_file", None)
+            is_path = isinstance(path, (str, bytes, os.PathLike))
+            file = os.path.realpath(path) if is_path else object()
+            return cls, file, _Arguments([args[1:], rest])
+
+        with _singletons_mutex if kwargs.get("is_singleton") else contextlib.nullcontext():
+            # A subclass's `__init__` must not run again, but only it knows what a new call means.
+            if _singletons and (first := _singletons.get(call())) is not None:
+                return first
+            if not (new := super().__call__(*args, **kwargs)).is_singleton:
+                return new
+            with _singletons_mutex:
+                first = _singletons.setdefault((cls, os.path.realpath(new.lock_file)), new)
+                if first is new:
+                    _singletons[call()] = new
         if differing := [name for name, it in new._options.items() if it != first._options[name]]:
             raise ValueError(f"{new.lock_file}: the singleton has another {', '.join(differing)}")
         return first
@@ -128,16 +132,18 @@ class BaseFileLock(metaclass=_Singletons):
         if mode is not None and mode & ~0o177 != 0o600:
             raise ValueError(f"mode must be from 0o600 to 0o777, not {mode:#o}")
         self._lock_file, self._is_singleton = os.fsdecode(lock_file), is_singleton
-        self._thread_local = not is_async if thread_local is None else bool(thread_local)
+        # A singleton is found by its file, so it must keep to that file after a `chdir`.
+        self._path = absolute(self._lock_file) if is_singleton else self._lock_file
+        thread_local = not is_async if thread_local is None else bool(thread_local)
         self._options: dict[str, Any] = {
             "timeout": _timeout(timeout),
             "mode": mode,
-            "thread_local": self._thread_local,
+            "thread_local": thread_local,
             "blocking": bool(blocking),
             "poll_interval": _poll_interval(poll_interval),
         }
-        self._changed = threading.local() if self._thread_local else types.SimpleNamespace()
-        self._holds: dict[object, _Held] = {}
+        self._changed = threading.local() if thread_local else types.SimpleNamespace()
+        self._ownership = Ownership(thread_local)
 
     @property
     def lock_file(self) -> str:
@@ -157,7 +163,7 @@ class BaseFileLock(metaclass=_Singletons):
         return self._is_singleton
 
     def is_thread_local(self) -> bool:
-        return self._thread_local
+        return self._ownership.thread_local
 
     @property
     def is_locked(self) -> bool:
@@ -166,12 +172,12 @@ class BaseFileLock(metaclass=_Singletons):
     @property
     def lock_counter(self) -> int:
         """How many times the lock has been taken, and not yet released."""
-        return held.levels if (held := self._holds.get(self._scope())) else 0
+        return len(hold.levels) if (hold := self._ownership.current()) else 0
 
     @property
     def owner_died(self) -> bool:
         """Whether the holder before this one never finished. Without a hold it is false."""
-        return held.owner_died if (held := self._holds.get(self._scope())) else False
+        return hold.owner_died if (hold := self._ownership.current()) else False
 
     def __call__(self, function: Function) -> Function:
         """Makes each call of `function` hold the lock."""
@@ -179,19 +185,6 @@ class BaseFileLock(metaclass=_Singletons):
 
     def __repr__(self) -> str:
         return f"<anonlock.{type(self).__name__} {self.lock_file!r}>"
-
-    def _scope(self) -> object:
-        """Whose hold the caller sees: its thread's or greenlet's, or else its process's."""
-        identity = INTERPRETER.identity()
-        return identity if self._thread_local else identity[0]
-
-    def _nest(self) -> bool:
-        """Goes one level further into the present hold, if there is one."""
-        if (held := self._holds.get(self._scope())) is None:
-            return False
-        with held.mutex:
-            held.levels += held.levels > 0
-            return held.levels > 0
 
     def _attempt(
         self,
@@ -204,41 +197,15 @@ class BaseFileLock(metaclass=_Singletons):
         timeout = self.timeout if timeout is None else _timeout(timeout)
         timeout = timeout if (self.blocking if blocking is None else blocking) else 0
         interval = self.poll_interval if poll_interval is None else _poll_interval(poll_interval)
-        return Attempt(
-            self._lock_file, self._options["mode"], timeout, interval, cancel_check, task
-        )
-
-    def _keep(self, attempt: Attempt, hold: _native.Hold) -> _Held:
-        assert attempt.opened is not None
-        held = self._holds[self._scope()] = _Held(attempt.opened, hold.owner_died)
-        attempt.opened = None
-        return held
-
-    def _note_exit(self, kind: type[BaseException] | None) -> None:
-        """An exception that leaves the outermost block means that the work is unfinished."""
-        if kind is not None and (held := self._holds.get(self._scope())) and held.levels == 1:
-            held.finished = False
-
-    def _leave(self, scope: object, levels: int, finished: bool) -> None:
-        if (held := self._holds.get(scope)) is not None:
-            with held.mutex:
-                was_held, held.levels = held.levels > 0, max(held.levels - levels, 0)
-                if was_held and held.levels == 0:
-                    del self._holds[scope]
-                    held.opened.close(finished and held.finished)
-
-    def _release(self, force: bool) -> None:
-        self._leave(self._scope(), sys.maxsize if force else 1, finished=True)
-        if force and self._thread_local:
-            for scope, held in list(self._holds.items()):
-                if held.thread() is None:
-                    self._leave(scope, sys.maxsize, finished=False)
+        mode = self._options["mode"]
+        return Attempt(self._lock_file, self._path, mode, timeout, interval, cancel_check, task)
 
 
-class FileLock(BaseFileLock):
+class FileLock(BaseFileLock, _native.FileBlock):
     """A lock that can replace `filelock.FileLock`. The file is open only while it is in use."""
 
     __module__ = "anonlock"
+    _INTERPRETER = INTERPRETER
 
     def acquire(
         self,
@@ -249,37 +216,52 @@ class FileLock(BaseFileLock):
         cancel_check: Callable[[], bool] | None = None,
     ) -> _Acquired[Self]:
         """Takes the lock, or raises `Timeout`. The result can start a `with`, which releases it."""
-        if has_joined := self._nest():
-            return _Acquired(self)
+        ownership, level = self._ownership, Level()
+        if has_joined := ownership.nest(level):
+            return _Acquired(self, level)
 
         def join_or_cancel() -> bool:
             """Without `thread_local`, another thread's success is ours too."""
             nonlocal has_joined
-            has_joined = self._nest()
+            has_joined = ownership.nest(level)
             return has_joined or cancel_check is not None and cancel_check()
 
-        check = cancel_check if self._thread_local else join_or_cancel
+        check = cancel_check if ownership.thread_local else join_or_cancel
         attempt = self._attempt(timeout, poll_interval, blocking, check, None)
         try:
-            self._keep(attempt, attempt.poll(None) or _waiting.block(attempt))
+            ownership.begin(level, *(attempt.poll(None) or _waiting.block(attempt)))
+            attempt.lock = None
         except Timeout:
-            if not (has_joined or self._nest()):
+            if not (has_joined or ownership.nest(level)):
                 raise
+        except BaseException:
+            ownership.undo(level, None)
+            raise
         finally:
             attempt.close()
-        return _Acquired(self)
+        return _Acquired(self, level)
 
     def release(self, force: bool = False) -> None:
         """Undoes one `acquire()`, or with `force` all. Without a hold it does nothing."""
-        self._release(force)
+        self._ownership.release(force)
 
-    def __enter__(self) -> Self:
-        self.acquire()
-        return self
+    def __getnewargs__(self) -> tuple[()]:
+        """Without this, the native base class would forbid copies."""
+        return ()
 
-    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
-        self._note_exit(kind)
+    # The native `__enter__` and `__exit__` call these three.
+    _block_start = Level
+
+    def _leave_block(self, start: Level | None, kind: type[BaseException] | None) -> None:
+        if start and self.is_thread_local() and start.caller[1:] != INTERPRETER.identity()[1:]:
+            return self._ownership.undo(start, kind is None)  # `release` would not find it.
+        if kind is not None:
+            self._ownership.note_exception()
         self.release()
+
+    def _undo_block(self, start: Level | None, finished: bool | None) -> None:
+        if start is not None:
+            self._ownership.undo(start, finished)
 
 
 class AsyncFileLock(BaseFileLock):
@@ -290,60 +272,69 @@ class AsyncFileLock(BaseFileLock):
 
     __module__ = "anonlock"
 
-    async def acquire(
+    def acquire(
         self,
         timeout: float | None = None,
         poll_interval: float | None = None,
         *,
         blocking: bool | None = None,
         cancel_check: Callable[[], bool] | None = None,
-    ) -> _AsyncAcquired[Self]:
+    ) -> Coroutine[Any, Any, _AsyncAcquired[Self]]:
         """Takes the lock, or raises `Timeout`. The result can start an `async with`."""
-        ours = [held for reference in _task_holds.get() if (held := reference())]
-        if self._holds.get(self._scope()) in ours and self._nest():
+        # Not `async def`, which would not see the caller if `wait_for` ran it in a new task.
+        ownership, caller = self._ownership, running_task()
+        level = Level(caller)
+        if caller is not None:
+            ownership.refused.add(caller)
+
+        async def acquire() -> _AsyncAcquired[Self]:
+            runner = task_number(required_task())
+            if caller is None:
+                return await AsyncFileLock.acquire(
+                    self, timeout, poll_interval, blocking=blocking, cancel_check=cancel_check
+                )
+            if not ownership.nest(level):
+                attempt = self._attempt(timeout, poll_interval, blocking, cancel_check, runner)
+                try:
+                    ownership.begin(level, *(attempt.poll(None) or await _waiting.in_task(attempt)))
+                    attempt.lock = None
+                finally:
+                    attempt.close()
+            ownership.grant(level, caller)
             return _AsyncAcquired(self)
-        attempt = self._attempt(timeout, poll_interval, blocking, cancel_check, required_task())
-        try:
-            ours.append(self._keep(attempt, attempt.poll(None) or await _waiting.in_task(attempt)))
-        except BaseException:
-            # A `release()` in the caller's `finally` must not end another task's hold.
-            if held := self._holds.get(self._scope()):
-                held.refused_tasks.add(current_task())
-            raise
-        finally:
-            attempt.close()
-        _task_holds.set(tuple(weakref.ref(held) for held in ours if held.levels))
-        return _AsyncAcquired(self)
+
+        return acquire()
 
     async def release(self, force: bool = False) -> None:
         """Undoes one `acquire()`, or with `force` all. Another task may have made that call."""
-        held = self._holds.get(self._scope())
-        if force or held and current_task() not in held.refused_tasks:
-            self._release(force)
+        self._ownership.release(force, running_task())
 
     async def __aenter__(self) -> Self:
         await self.acquire()
+        self._ownership.enter_block(running_task())
         return self
 
     async def __aexit__(self, kind: type[BaseException] | None, *_: object) -> None:
-        self._note_exit(kind)
-        await self.release()
+        if self._ownership.leave_block(running_task()):
+            if kind is not None:
+                self._ownership.note_exception()
+            await self.release()
 
 
 class _Acquired(Generic[_Plain]):
     """What `FileLock.acquire()` returns."""
 
-    def __init__(self, lock: _Plain) -> None:
-        self.lock = lock
+    def __init__(self, lock: _Plain, level: Level) -> None:
+        self.lock, self._level = lock, level
 
     def __enter__(self) -> _Plain:
         return self.lock
 
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
-        FileLock.__exit__(self.lock, kind)
+        self.lock._leave_block(self._level, kind)
 
     def __await__(self) -> NoReturn:
-        self.lock._leave(self.lock._scope(), 1, finished=not self.lock.owner_died)
+        self.lock._undo_block(self._level, None)
         raise TypeError("FileLock.acquire() blocks, and cannot be awaited; use AsyncFileLock")
 
     __aenter__ = __aexit__ = __await__
@@ -356,6 +347,7 @@ class _AsyncAcquired(Generic[_Async]):
         self.lock = lock
 
     async def __aenter__(self) -> _Async:
+        self.lock._ownership.enter_block(running_task())
         return self.lock
 
     async def __aexit__(self, kind: type[BaseException] | None, *_: object) -> None:

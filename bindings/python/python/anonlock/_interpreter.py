@@ -8,26 +8,33 @@ import weakref
 
 from . import _native
 from ._timeout import Timeout
-from ._waiting import greenlet_scheduler
+from ._waiting import block, greenlet_hub
 
 _numbers = itertools.count()
 # Not `id(task)`: a hold can outlive its task, and a new task must not be taken for that one.
 _tasks: weakref.WeakKeyDictionary[object, int] = weakref.WeakKeyDictionary()
 
 
-def current_task() -> int | None:
-    """The number of the asyncio task that is running in this thread."""
+def running_task() -> object:
+    """The asyncio task that is running in this thread, or `None`."""
     try:
-        task = sys.modules["asyncio"].current_task()
+        return sys.modules["asyncio"].current_task()
     except (KeyError, RuntimeError):
         return None
-    return None if task is None else _tasks.setdefault(task, next(_numbers))
 
 
-def required_task() -> int:
-    if (task := current_task()) is None:
+def required_task() -> object:
+    if (task := running_task()) is None:
         raise RuntimeError("anonlock can be awaited only in an asyncio task")
     return task
 
 
-INTERPRETER = _native.Interpreter(sys.modules, Timeout, current_task, greenlet_scheduler)
+def task_number(task: object) -> int | None:
+    return None if task is None else _tasks.setdefault(task, next(_numbers))
+
+
+def current_task() -> int | None:
+    return task_number(running_task())
+
+
+INTERPRETER = _native.Interpreter(sys.modules, Timeout, current_task, greenlet_hub, block)

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 
 from . import _native, _waiting
 from ._decorator import Function, decorate
-from ._interpreter import current_task, required_task
-from ._opening import absolute, open_lock
+from ._interpreter import current_task, required_task, task_number
+from ._opening import Opening, absolute
 
 if TYPE_CHECKING:
     from types import TracebackType
@@ -23,7 +23,7 @@ class Request(_native.Request):
     __module__ = "anonlock"
 
     async def __aenter__(self) -> _native.Hold:
-        wait = self._enter_task(required_task())
+        wait = self._enter_task(task_number(required_task()))
         if isinstance(wait, _native.Hold):
             return wait
         try:
@@ -91,12 +91,12 @@ class Lock(Request):
         return self._request(timeout, blocking, slots=slots)
 
     def __repr__(self) -> str:
-        place = self.lock_file if hasattr(self, "_opened") else self._origin[0]
+        place = self.lock_file if hasattr(self, "_open_lock") else self._origin[0]
         return f"<anonlock.Lock {place!r}>"
 
     def __reduce__(self) -> tuple[object, ...]:
         """A copy opens the same lock anew, and holds nothing."""
-        state = {name: value for name, value in vars(self).items() if name != "_opened"}
+        state = {name: value for name, value in vars(self).items() if name != "_open_lock"}
         return _reopen, (type(self), *self._origin, self.timeout, self.blocking), state
 
     def _open(
@@ -110,8 +110,9 @@ class Lock(Request):
     ) -> None:
         self.timeout, self.blocking = timeout, blocking
         self._origin = (place_for_copies, named, mode)
-        self._opened = open_lock(place, named, mode, self.timeout if self.blocking else 0)
-        self._bind(self._opened)
+        opening = Opening(place, named, mode, self.timeout if self.blocking else 0)
+        self._open_lock = _waiting.block(opening)
+        self._bind(self._open_lock)
 
     def _request(
         self,
@@ -124,7 +125,7 @@ class Lock(Request):
         request = Request()
         request.timeout = self.timeout if timeout is None else timeout
         request.blocking = self.blocking if blocking is None else blocking
-        request._bind(self._opened, shared, slots)
+        request._bind(self._open_lock, shared, slots)
         return request
 
 

@@ -4,6 +4,7 @@ here, where a signal can end it."""
 from __future__ import annotations
 
 import errno
+import math
 import os
 import time
 
@@ -21,24 +22,42 @@ def absolute(path: str) -> str:
     return path if path.startswith("/") else os.path.join(os.getcwd(), path)
 
 
-def pause_after(waited: float) -> float:
-    """How long to sleep before the next try."""
-    return min(max(waited / 4, 0.00005), 0.025)
+class Retry:
+    """The clock of a `Pollable` that nothing wakes."""
+
+    def __init__(self, timeout: float) -> None:
+        self._start, self.timeout = time.monotonic(), timeout if timeout >= 0 else math.inf
+
+    @property
+    def waited(self) -> float:
+        return time.monotonic() - self._start
+
+    @property
+    def is_late(self) -> bool:
+        return self.waited >= max(self.timeout, LEAST_WAIT)
+
+    @property
+    def interval(self) -> float:
+        return min(max(self.waited / 4, 0.00005), 0.025)
 
 
-def open_lock(place: str, named: bool, mode: int | None, timeout: float) -> _native.Opened:
-    start = time.monotonic()
-    while True:
-        waited = time.monotonic() - start
+class Opening(Retry):
+    """The `Pollable` that opens a `Lock`."""
+
+    def __init__(self, place: str, named: bool, mode: int | None, timeout: float) -> None:
+        super().__init__(timeout)
+        self._place, self._named, self._mode = place, named, mode
+
+    def poll(self, _: _native.Waker | None) -> _native.OpenLock | None:
         try:
-            return _native.Opened(INTERPRETER, place, mode, named=named)
+            return _native.OpenLock(INTERPRETER, self._place, self._mode, named=self._named)
         except BlockingIOError:  # A deleted or overwritten file is still in use.
-            if waited >= LEAST_WAIT:
+            if self.waited >= LEAST_WAIT:
                 raise
         except Timeout as error:
-            if timeout >= 0 and waited >= max(timeout, LEAST_WAIT):
+            if self.is_late:
                 raise
-            if timeout < 0 and waited >= _DEFAULT_WAIT:
+            if self.timeout == math.inf and self.waited >= _DEFAULT_WAIT:
                 problem = "another process has the whole file locked; wait for it to finish"
                 raise BlockingIOError(errno.EAGAIN, f"{error.lock_file}: {problem}") from None
-        time.sleep(pause_after(waited))
+        return None

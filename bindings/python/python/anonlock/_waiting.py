@@ -70,8 +70,8 @@ _loops: weakref.WeakValueDictionary[int, _LoopWaiters] = weakref.WeakValueDictio
 
 def block(wait: Pollable[_Result]) -> _Result:
     """Waits in the calling thread or greenlet."""
-    if (scheduler := greenlet_scheduler()) is not None:
-        return scheduler(wait)
+    if (hub := greenlet_hub()) is not None:
+        return _in_gevent(wait) if hub is _gevent_hub() else _in_eventlet(wait)
     parker = _native.Parker()
     waker = parker.waker()
     while (result := wait.poll(waker)) is None:
@@ -102,14 +102,19 @@ async def in_task(wait: Pollable[_Result]) -> _Result:
         waiters.remove(event)
 
 
-def greenlet_scheduler() -> Callable[[Pollable[_Result]], _Result] | None:
-    """The function to wait with, if gevent or eventlet has a hub in this thread to switch to."""
+def event_loop(in_a_task: bool) -> object:
+    """What runs the caller while it waits, or `None` if it blocks its thread."""
+    return sys.modules["asyncio"].get_running_loop() if in_a_task else greenlet_hub()
+
+
+def greenlet_hub() -> object:
+    """The hub of gevent or eventlet, if this thread has one to switch to."""
     if (greenlet := sys.modules.get("greenlet")) is None:
         return None
     if (hub := _gevent_hub()) is not None and hub is not greenlet.getcurrent():
-        return _in_gevent
+        return hub
     hub = getattr(getattr(sys.modules.get("eventlet.hubs"), "_threadlocal", None), "hub", None)
-    return _in_eventlet if hub is not None and hub.greenlet is not greenlet.getcurrent() else None
+    return hub if hub is not None and hub.greenlet is not greenlet.getcurrent() else None
 
 
 def _gevent_hub() -> Any:  # noqa: ANN401

@@ -30,8 +30,8 @@ pub struct Grant {
 
 /// One owner's hold through one object.
 pub struct Entry {
-    /// The number of the `Opened` that it was taken through.
-    pub opened: u64,
+    /// The number of the `OpenLock` that it was taken through.
+    pub lock: u64,
     pub owner: Owner,
     pub mode: Mode,
     pub guard: PoolGuard<Lock>,
@@ -60,16 +60,16 @@ pub type WaitKey = (Thread, u64, u64);
 
 /// The entries that a forked child inherits match none of its owners, and release nothing.
 #[derive(Default)]
-pub struct Holds {
+pub struct HoldTable {
     pub entries: Vec<Entry>,
     /// The futures of the waits that sleep. They are kept here so that another wait can drop them.
     pub pending: BTreeMap<WaitKey, (LockFuture, Waker)>,
 }
 
-impl Holds {
+impl HoldTable {
     #[inline(always)]
-    pub fn find(&self, opened: u64, owner: &Owner) -> Option<usize> {
-        self.entries.iter().position(|entry| entry.opened == opened && entry.owner.is(owner))
+    pub fn find(&self, lock: u64, owner: &Owner) -> Option<usize> {
+        self.entries.iter().position(|entry| entry.lock == lock && entry.owner.is(owner))
     }
 
     #[inline(always)]
@@ -114,16 +114,16 @@ impl Holds {
 
     /// Leaves an `async with` on `request`. It may be another task's, as when a generator is closed.
     /// If several could be meant, to end the wrong one would let a writer in beside its task.
-    pub fn leave_async(&mut self, opened: u64, leaver: &Owner, request: usize, finished: bool) {
+    pub fn leave_async(&mut self, lock: u64, leaver: &Owner, request: usize, finished: bool) {
         let level = |index: usize| {
             let entry = &self.entries[index];
             let level = entry.async_levels.iter().rposition(|&entered| entered == request)?;
             let is_ours = entry.owner.thread.fork_count == leaver.thread.fork_count;
-            (is_ours && entry.opened == opened).then_some((index, level))
+            (is_ours && entry.lock == lock).then_some((index, level))
         };
         let mut all = (0..self.entries.len()).filter_map(level);
         let only = || all.next().filter(|_| all.next().is_none());
-        if let Some((index, level)) = self.find(opened, leaver).and_then(level).or_else(only) {
+        if let Some((index, level)) = self.find(lock, leaver).and_then(level).or_else(only) {
             self.entries[index].async_levels.remove(level);
             self.leave(index, 0, finished);
         }
@@ -139,10 +139,10 @@ impl Holds {
         }
     }
 
-    /// Ends every hold that was taken through one object.
-    pub fn end_all(&mut self, opened: u64, finished: bool) {
-        while let Some(index) = self.entries.iter().position(|entry| entry.opened == opened) {
-            self.end(index, finished);
+    /// Ends every hold that was taken through one object. With `None`, `owner_died` stays as it was.
+    pub fn end_all(&mut self, lock: u64, finished: Option<bool>) {
+        while let Some(index) = self.entries.iter().position(|entry| entry.lock == lock) {
+            self.end(index, finished.unwrap_or(!self.entries[index].guard.owner_died()));
         }
     }
 

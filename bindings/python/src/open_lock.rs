@@ -6,25 +6,25 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anonlock::{Options, Order};
-use pyo3::exceptions::{PyRuntimeError, PyValueError};
+use pyo3::exceptions::{PyOSError, PyRuntimeError, PyValueError};
 use pyo3::prelude::*;
 
-use crate::holds::{Entry, Grant, Holds, LockFuture, LockResult, Mode};
+use crate::flock;
+use crate::hold_table::{Entry, Grant, HoldTable, LockFuture, LockResult, Mode};
 use crate::interpreter::{Interpreter, detach, exception};
-use crate::open_file::OpenFile;
-use crate::owner::{Owner, unique_number};
+use crate::owner::{OpenBlocks, Owner, unique_number};
+use crate::shared_pool::SharedPool;
 use crate::state_cell::{Borrowed, StateCell};
-use crate::wait::{Wait, duration};
 
 /// A `Lock` has one for life, which its requests share. A `FileLock` has one for each acquisition.
 #[pyclass(frozen, module = "anonlock._native")]
-pub struct Opened {
+pub struct OpenLock {
     pub number: u64,
     pub path: PathBuf,
     interpreter: Py<Interpreter>,
-    holds: Arc<StateCell<Holds>>,
+    holds: Arc<StateCell<HoldTable>>,
     /// `None` once it is closed.
-    file: StateCell<Option<Arc<OpenFile>>>,
+    pool: StateCell<Option<Arc<SharedPool>>>,
 }
 
 /// Who asks for what.
@@ -37,19 +37,19 @@ pub struct Claim {
 }
 
 #[pymethods]
-impl Opened {
+impl OpenLock {
     /// Never waits: if the file cannot be opened just now, it raises `BlockingIOError` or `Timeout`.
     ///
-    /// Those that are `shared`, and have the same absolute path, use the same descriptors. They are
-    /// opened for one hold, which costs more than barging could save, so they keep to the queue.
+    /// Those of one `group`, with the same absolute path, use the same descriptors. They are opened
+    /// for one hold, which costs more than barging could save, so they keep to the queue.
     #[new]
-    #[pyo3(signature = (interpreter, place, mode, *, named = false, shared = false))]
+    #[pyo3(signature = (interpreter, place, mode, *, named = false, group = None))]
     fn new(
         interpreter: Bound<'_, Interpreter>,
         place: PathBuf,
         mode: Option<i64>,
         named: bool,
-        shared: bool,
+        group: Option<usize>,
     ) -> PyResult<Self> {
         let py = interpreter.py();
         let invalid = |problem: &str| PyValueError::new_err(format!("{place:?}: {problem}"));
@@ -57,69 +57,76 @@ impl Opened {
             return Err(invalid("a path or name cannot contain NUL"));
         }
         let mut options = Options::new();
-        options.open_timeout(Duration::ZERO).order(if shared { Order::Fifo } else { Order::Barge });
+        options.open_timeout(Duration::ZERO).order(group.map_or(Order::Barge, |_| Order::Fifo));
         if let Some(mode) = mode {
             options.mode(mode.try_into().map_err(|_| invalid("the mode must be from 600 to 777"))?);
         }
         let name = named.then(|| place.to_str().ok_or_else(|| invalid("a name must be UTF-8")));
         let name = name.transpose()?;
         let open = || name.map_or_else(|| options.open(&place), |name| options.named(name));
-        let file = match shared.then(|| OpenFile::find_shared(py, &place)).flatten() {
-            Some(file) => file,
+        let shared = match group.and_then(|group| SharedPool::find(py, &place, group)) {
+            Some(shared) => shared,
             None => {
                 let lock = detach(py, open).map_err(|error| match error.errno() {
                     libc::ETIMEDOUT => interpreter.get().timeout(py, error.path()),
                     _ => exception(error),
                 });
-                OpenFile::new(py, lock?, shared)
+                SharedPool::new(py, lock?, group)
             }
         };
         Ok(Self {
             number: unique_number(),
-            path: file.pool.path().to_owned(),
+            path: shared.pool.path().to_owned(),
             interpreter: interpreter.unbind(),
-            holds: Arc::clone(&file.holds),
-            file: StateCell::new(Some(file)),
+            holds: Arc::clone(&shared.holds),
+            pool: StateCell::new(Some(shared)),
         })
     }
 
-    /// Begins a wait for an exclusive hold, which only `close` ends. A negative timeout has no limit.
-    fn wait(this: &Bound<'_, Self>, timeout: f64, task: Option<u64>) -> PyResult<Wait> {
-        let (py, interpreter) = (this.py(), this.get().interpreter());
-        let claim =
-            Claim { owner: interpreter.caller(py, task), mode: Mode::Exclusive, request: 0 };
-        let cooperative = task.is_none() && interpreter.greenlet_scheduler(py)?.is_some();
-        Ok(Wait::new(this, claim, duration(timeout), cooperative, None))
+    /// Keeps filelock out until `close`. False if it holds the lock, or the path leads elsewhere.
+    fn share_flock(&self, py: Python<'_>) -> PyResult<bool> {
+        let file = self.pool.get(py).as_ref().map_or(Ok(None), |shared| shared.reopen());
+        let shared =
+            file.and_then(|it| it.map_or(Ok(false), |it| flock::try_share(py, self.number, it)));
+        let path = || self.path.clone().into_os_string();
+        shared.map_err(|it| PyOSError::new_err((it.raw_os_error(), it.kind().to_string(), path())))
     }
 
     /// Whether the path still leads to the file that was opened.
     fn check_path(&self, py: Python<'_>) -> bool {
-        let file = self.file.get(py).clone();
-        file.is_some_and(|file| file.check_path(py))
+        self.pool.get(py).as_ref().is_some_and(|shared| shared.check_path(py))
     }
 
-    /// Ends its holds, whoever took them, and lets go of the file.
-    fn close(&self, py: Python<'_>, finished: bool) {
+    /// Names the task that would wait for itself if it asked for this file through another object.
+    fn pass_to(&self, py: Python<'_>, task: Option<u64>) {
+        let mut holds = self.holds(py);
+        let ours = holds.entries.iter_mut().filter(|entry| entry.lock == self.number);
+        ours.for_each(|entry| entry.owner.task = task);
+    }
+
+    /// Ends its holds, whoever took them, and lets go of the file. See [`HoldTable::end_all`].
+    fn close(&self, py: Python<'_>, finished: Option<bool>) {
+        flock::release(py, self.number);
         self.holds(py).end_all(self.number, finished);
-        let _file = self.file.get(py).take();
+        let _pool = self.pool.get(py).take();
     }
 }
 
-impl Opened {
+impl OpenLock {
     #[inline(always)]
     pub fn interpreter(&self) -> &Interpreter {
         self.interpreter.get()
     }
 
     #[inline(always)]
-    pub fn holds<'a>(&'a self, py: Python<'a>) -> Borrowed<'a, Holds> {
+    pub fn holds<'a>(&'a self, py: Python<'a>) -> Borrowed<'a, HoldTable> {
         self.holds.get(py)
     }
 
     #[inline(always)]
     pub fn future(&self, py: Python<'_>, mode: Mode, timeout: Duration) -> PyResult<LockFuture> {
-        let file = self.file.get(py);
-        let pool = &file.as_ref().ok_or_else(|| self.refusal("the lock was closed"))?.pool;
+        let shared = self.pool.get(py);
+        let pool = &shared.as_ref().ok_or_else(|| self.refusal("the lock was closed"))?.pool;
         Ok(match mode {
             Mode::Exclusive => Box::pin(pool.try_lock_for_async(timeout)),
             Mode::Shared => Box::pin(pool.try_lock_shared_for_async(timeout)),
@@ -137,7 +144,7 @@ impl Opened {
         let grant = Grant { owner_died: guard.owner_died(), slot };
         let (plain_levels, async_levels) =
             if owner.task.is_none() { (1, Vec::new()) } else { (0, vec![request]) };
-        let entry = Entry { opened: self.number, owner, mode, guard, plain_levels, async_levels };
+        let entry = Entry { lock: self.number, owner, mode, guard, plain_levels, async_levels };
         self.holds(py).entries.push(entry);
         Ok(grant)
     }
@@ -150,7 +157,7 @@ impl Opened {
         py: Python<'a>,
         caller: &Owner,
         fits: fn(&Entry) -> bool,
-    ) -> PyResult<(Borrowed<'a, Holds>, Option<usize>)> {
+    ) -> PyResult<(Borrowed<'a, HoldTable>, Option<usize>)> {
         let (mut holds, mut index) = (self.holds(py), None);
         if holds.has_task_in(caller.thread) {
             drop(holds);
@@ -179,11 +186,13 @@ impl Opened {
         Ok(())
     }
 
-    /// The `__exit__` of a plain `with`.
+    /// The `__exit__` of a plain `with`, which releases for the owner that entered it.
     #[inline(always)]
-    pub fn exit(&self, exception_class: &Bound<'_, PyAny>) -> PyResult<()> {
-        let py = exception_class.py();
-        self.release(py, self.interpreter().caller_of_exit(py), 1, exception_class.is_none())
+    pub fn exit(&self, blocks: &OpenBlocks<()>, exception: &Bound<'_, PyAny>) -> PyResult<()> {
+        let (py, caller) = (exception.py(), self.interpreter().caller_of_exit(exception.py()));
+        let problem = "several threads have entered this block, and another cannot leave it; leave it in the thread that entered it";
+        let block = blocks.leave(py, caller).map_err(|_| self.refusal(problem))?;
+        self.release(py, block.map_or(caller, |(owner, ())| owner), 1, exception.is_none())
     }
 
     #[cold]
@@ -192,8 +201,8 @@ impl Opened {
     }
 }
 
-impl Drop for Opened {
+impl Drop for OpenLock {
     fn drop(&mut self) {
-        Python::try_attach(|py| self.close(py, false));
+        Python::try_attach(|py| self.close(py, Some(false)));
     }
 }
