@@ -9,7 +9,7 @@ use std::process::{Child, Command, Stdio};
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
-use nix::sys::resource::{UsageWho, getrusage};
+use nix::sys::resource::{Resource, UsageWho, getrlimit, getrusage, setrlimit};
 use nix::sys::signal::{Signal, killpg};
 use nix::unistd::Pid;
 
@@ -222,6 +222,36 @@ pub fn queue(setting: &Setting) {
         }
     }
     fs::write(setting.plots.join("waiters.dat"), data).expect("write");
+}
+
+pub fn list(setting: &Setting) {
+    let binary = setting.binary.display().to_string();
+    let measure = |locks: usize, options: &[&str]| -> Vec<f64> {
+        let directory = tempfile::tempdir_in(&setting.scratch).expect("a directory");
+        let hold = |lock: usize| {
+            let file = directory.path().join(lock.to_string()).display().to_string();
+            holder(
+                &[&binary, "run", "-f", &file].iter().chain(options).map(|&it| it.into()).collect(),
+            )
+        };
+        let holders: Vec<Child> = (0..locks).map(hold).collect();
+        let milliseconds = |_| {
+            let start = Instant::now();
+            let output = command(&binary).arg("list").arg(directory.path()).output().expect("list");
+            assert_eq!(String::from_utf8_lossy(&output.stdout).matches(" held ").count(), locks);
+            start.elapsed().as_secs_f64() * 1e3
+        };
+        let times = (0..5).map(milliseconds).collect();
+        holders.into_iter().for_each(finish);
+        times
+    };
+    // Each holder has two pipes.
+    let (_, hard) = getrlimit(Resource::RLIMIT_NOFILE).expect("getrlimit");
+    setrlimit(Resource::RLIMIT_NOFILE, hard, hard).expect("setrlimit");
+    table("`list`, with a job on each lock:", &["", "1,000 locks", "100 locks", "ratio"]);
+    for (what, options) in [("time, ms", &[][..]), ("time with `-F` jobs, ms", &["-F"])] {
+        compare(what, &[1000, 100].map(|locks| measure(locks, options)), |&time| time);
+    }
 }
 
 pub fn size(setting: &Setting) {
