@@ -49,7 +49,7 @@ pub fn definition() -> Command {
 }
 
 fn descriptor(word: &str) -> Result<RawFd, &'static str> {
-    word.parse().ok().filter(|&number| number >= 0).ok_or(
+    word.trim().parse().ok().filter(|&number| number >= 0).ok_or(
         "expected the number of a descriptor, as in `exec 9>>FILE; anonlock hold 9`; \
          for one command, use `anonlock run -f FILE COMMAND`",
     )
@@ -73,6 +73,7 @@ pub fn main(matches: &ArgMatches) -> Exit {
         return Ok(0);
     }
     own_output::refuse([&*block.location().path])?;
+    arguments::warn_of_carriage_return(&block.location().path);
     lock(&block, &args)
 }
 
