@@ -14,6 +14,7 @@ use crate::format::layout::{FORMAT, HOLD, Layout, PID, SINCE, TOKEN};
 use crate::format::{Algorithm, HoldWord, Id, Status, Table, record, timestamp};
 use crate::obstacle::{self, Obstacle, StoppedProcesses};
 use crate::sys::Word;
+use crate::sys::process::Process;
 
 /// What `anonlock dump` shows. The lock goes on while it is read, so the parts may be of slightly
 /// different moments.
@@ -46,7 +47,8 @@ pub struct Snapshot {
 pub struct MemberInfo {
     /// Its number, which a later member may reuse.
     pub id: usize,
-    /// Its process, as its own PID namespace numbers it. For the hold of a block, the shell.
+    /// Its process, as its own PID namespace numbers it. For the hold of a block, the shell. If that
+    /// process has gone and the hold lasts, it is one of those that keep the hold.
     pub pid: u32,
     /// What it is doing.
     pub state: State,
@@ -67,6 +69,10 @@ pub struct MemberInfo {
     /// Whether a signal or a debugger has stopped its process, its job's command, or one of its
     /// carriers. It is false if `/proc` hides that process from the caller.
     pub stopped: bool,
+    /// For a member that only holds one more slot of a job: the job's first member.
+    leader: Option<usize>,
+    /// The slots of its companions, after [`merge_companions`].
+    pub(crate) further_slots: Vec<usize>,
 }
 
 /// What a member is doing.
@@ -205,7 +211,20 @@ pub(crate) fn members(
     alive: impl Fn(Id) -> bool,
 ) -> Vec<MemberInfo> {
     let scan = ProcessScan::default();
-    describe(file, table, &scan, &StoppedProcesses::new(file, table, &scan), wanted, alive)
+    let stopped = StoppedProcesses::new(file, table, &scan);
+    let mut members = describe(file, table, &scan, &stopped, wanted, alive);
+    merge_companions(&mut members);
+    members
+}
+
+/// Makes one entry of the members of a job that has several slots.
+pub(crate) fn merge_companions(members: &mut Vec<MemberInfo>) {
+    let mut slots: BTreeMap<usize, Vec<usize>> = BTreeMap::new();
+    for (leader, slot) in members.iter().filter_map(|member| member.leader.zip(member.slot)) {
+        slots.entry(leader).or_default().push(slot);
+    }
+    members.retain(|member| member.leader.is_none());
+    members.iter_mut().for_each(|it| it.further_slots = slots.remove(&it.id).unwrap_or_default());
 }
 
 fn describe(
@@ -231,7 +250,9 @@ fn describe(
         }
         let (record, alive) = (table.record(id), alive(id));
         // A carried hold ends when its descriptors close, with no release. That is not a death.
-        if !alive && record::is_carried(record) {
+        // A companion is worth showing only for its slot.
+        let leader = record::leader(record).map(Id::index);
+        if !alive && record::is_carried(record) || leader.is_some() && slot.is_none() {
             continue;
         }
         let since = Some(record[SINCE].load(Relaxed)).filter(|&since| since != 0 && alive);
@@ -245,12 +266,18 @@ fn describe(
             permutation: record::permutation(record, table.layout.shape.registers),
             carriers: Vec::new(),
             stopped: alive && stopped.of(id).next().is_some(),
+            leader,
+            further_slots: Vec::new(),
         };
         found.push((turn, member));
     }
     found.sort_by_key(|(turn, member)| (member.state as u8, *turn));
     let mut members: Vec<MemberInfo> = found.into_iter().map(|(_, member)| member).collect();
     find_carriers(file, table, scan, &mut members);
+    for member in &mut members {
+        let carrier = member.carriers.first().filter(|_| Process::of(member.pid).is_none());
+        member.pid = carrier.copied().unwrap_or(member.pid);
+    }
     members
 }
 
@@ -263,8 +290,9 @@ fn find_carriers(file: &LockFile, table: &Table, scan: &ProcessScan, members: &m
         let id = Id::from_index(member.id);
         let (record, byte) = (table.record(id), liveness::bytes(table.epoch, id, 1));
         let wrapper_stays =
-            || scan.locked_by(member.pid, &file.metadata).is_some_and(|it| it.contains(&byte));
-        if record[TOKEN].load(Relaxed) != 0 && (record::is_carried(record) || !wrapper_stays()) {
+            || scan.has_taken(member.pid, &file.metadata, byte.clone()) == Some(true);
+        let has_token = record[TOKEN].load(Relaxed) != 0 && member.leader.is_none();
+        if has_token && (record::is_carried(record) || !wrapper_stays()) {
             by_byte.insert(byte.start, &mut member.carriers);
         }
     }

@@ -13,6 +13,7 @@ use crate::acquire::{Acquired, Wait, nesting, own_output};
 use crate::arguments::{self, flag};
 use crate::failure::Exit;
 use crate::output;
+use crate::signals::die_of;
 
 const AFTER_HELP: &str = "\
 Open the lock file with 9>>FILE. With 9>FILE it is as safe, but turns are not kept.
@@ -105,8 +106,11 @@ fn lock(block: &Block, args: &LockArgs) -> Exit {
                 }
             }
             Some(Acquired { job: None, kind, .. }) => return print_slot(kind),
-            None if wait.block_was_held() => {}
-            None => return Ok(args.conflict_status),
+            None => match signals.request_to_end() {
+                Some(signal) => die_of(signal),
+                None if wait.block_was_held() => {}
+                None => return Ok(args.conflict_status),
+            },
         }
     }
 }

@@ -18,6 +18,7 @@ mod prune;
 mod run;
 mod show;
 mod signals;
+mod stop;
 mod stress;
 mod time;
 mod usage;
@@ -38,6 +39,7 @@ Examples:
   anonlock run --name backup -n -- sync    # skip if the last is still going
   anonlock run --name gpu -j 4 -- date     # four at a time; see $ANONLOCK_SLOT
   anonlock dump --name backup              # who holds it, and who waits
+  anonlock stop --name backup              # end the job that holds it
   ( anonlock hold 9 && date ) 9>>my.lock   # a script's block, as with flock 9";
 
 fn definition() -> Command {
@@ -54,6 +56,7 @@ fn definition() -> Command {
         .subcommand(show::dump::definition())
         .subcommand(show::list::definition())
         .subcommand(wait::definition())
+        .subcommand(stop::definition())
         .subcommand(prune::definition())
         .subcommand(stress::definition())
         .subcommand(completions::definition())
@@ -83,6 +86,7 @@ fn dispatch(words: &[&OsStr]) -> Exit {
         Some(("dump", matches)) => show::dump::main(matches),
         Some(("list", matches)) => show::list::main(matches),
         Some(("wait", matches)) => wait::main(matches),
+        Some(("stop", matches)) => stop::main(matches),
         Some(("prune", matches)) => prune::main(matches),
         Some(("stress", matches)) => stress::main(matches),
         Some(("completions", matches)) => completions::main(matches, definition()),

@@ -25,11 +25,11 @@ lock, and the next holder is told. Repeated --file and --name options of run tak
 those locks. A duration is written 1.5, 200ms, 30s, 5min, 1m30s, 2h or 1d. \
 Units may have any letter case, except that M is months unless it stands beside H, S or D.";
 
-const STATUSES: [(u8, &str); 13] = [
+const STATUSES: [(u8, &str); 14] = [
     (0, "Success. Once its command has run, run exits with that status, or with 128 + a signal."),
     (
         1,
-        "run or hold did not obtain the lock, or wait found it still busy (see -E), or stress found a violation or a stall.",
+        "run or hold did not obtain the lock, or wait found it still busy (see -E), or stop left a holder alone, or stress found a violation or a stall.",
     ),
     (failure::USAGE, "A mistake in the command line."),
     (failure::NOT_A_LOCK, "The file or descriptor is not a usable lock, or has another shape."),
@@ -42,6 +42,7 @@ const STATUSES: [(u8, &str); 13] = [
     (124, "The job of run reached its --time-limit, and was ended."),
     (126, "The command cannot be run."),
     (127, "The command was not found."),
+    (143, "SIGTERM ended the job of run, as stop does."),
 ];
 
 const ENVIRONMENT: [(&str, &str); 7] = [
@@ -50,7 +51,10 @@ const ENVIRONMENT: [(&str, &str); 7] = [
         "ANONLOCK_OWNER_DIED",
         "Set to 1 for the command if the last exclusive holder never finished.",
     ),
-    ("ANONLOCK_SLOT", "Set for the command under -j: its number, from 0."),
+    (
+        "ANONLOCK_SLOT",
+        "Set for the command under -j: its number, from 0, or with --slots a list of them.",
+    ),
     ("ANONLOCK_HOLDS", "Set for the command, so that a nested run knows the holds around it."),
     ("SHELL", "The shell of run -c. The default is /bin/sh."),
     ("NO_COLOR", "If it is not empty, dump and list use no colour."),

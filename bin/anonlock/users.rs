@@ -6,8 +6,10 @@ use std::os::unix::fs::MetadataExt;
 use std::process::{Command, Stdio};
 use std::sync::{Mutex, PoisonError};
 
-use anonlock::job::escape;
+use anonlock::job::{KEEPER, escape};
 use anonlock::{MemberInfo, State};
+
+use crate::processes::Process;
 
 /// The user's name, safe to print, or the number if it has none. It may run `getent`.
 pub fn name(uid: u32) -> String {
@@ -42,6 +44,10 @@ pub fn of_member(member: &MemberInfo) -> Option<String> {
                 || [words.next(), words.last()].into_iter().flatten().any(|it| line.contains(it)))
     };
     let own = Some(member.pid).filter(|_| member.state != State::Dead).filter(is_member);
-    let pid = member.carriers.first().copied().or(own)?;
+    // Once the wrapper has gone, the pid is that of the job's work.
+    let parent = || Process::of(Process::of(member.pid)?.parent);
+    let keeper =
+        || parent().filter(|it| it.name == KEEPER.to_bytes()).map(|it| it.pid).filter(is_member);
+    let pid = member.carriers.first().copied().or(own).or_else(keeper)?;
     Some(name(fs::metadata(format!("/proc/{pid}")).ok()?.uid()))
 }

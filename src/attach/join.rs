@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use super::set_up::set_up;
 use crate::contest::registers;
-use crate::error::{ErrorKind, NotReady, Result};
+use crate::error::{Error, ErrorKind, NotReady, Result};
 use crate::file::liveness::{self, Liveness, Users};
 use crate::file::{LockFile, OpenRequest, until_ready};
 use crate::format::layout::{FIRST_CHUNK, MAX_MEMBERS};
@@ -44,7 +44,7 @@ pub fn attach_once(file: &LockFile, request: &OpenRequest) -> Result<Member> {
     let id = if alone {
         Some(Id::from_index(0))
     } else {
-        claim(&table, &liveness, request).map_err(&failed)?
+        claim(&table, &liveness, request.consecutive, &[]).map_err(&failed)?
     };
     // Now that we hold a byte, nobody can set the file up anew. Somebody may have, just before.
     if !table.records_intact() {
@@ -57,16 +57,10 @@ pub fn attach_once(file: &LockFile, request: &OpenRequest) -> Result<Member> {
         {
             return Err(not_ready(NotReady::Raced));
         }
-        let message =
-            format!("the limit of {MAX_MEMBERS} members is reached; try again when some have left");
-        return Err(file.location.error(ErrorKind::Full, message));
+        return Err(full(file));
     };
-    let members = id.index() + 1;
-    if !table.has_room_for(members) {
-        file.grow(table.layout.file_bytes(members) as u64)?;
-        if !table.has_room_for(members) {
-            return Err(not_ready(NotReady::Raced));
-        }
+    if !make_room(file, &table, id)? {
+        return Err(not_ready(NotReady::Raced));
     }
     let permutation =
         registers::random_permutation(table.layout.shape.registers).map_err(&failed)?;
@@ -76,6 +70,38 @@ pub fn attach_once(file: &LockFile, request: &OpenRequest) -> Result<Member> {
     }
     member.liveness().keep(id, alone);
     Ok(member)
+}
+
+/// Claims one more record for `member`. Returns false if the file was lost meanwhile.
+pub fn add_companion(file: &LockFile, member: &mut Member, label: &[u8]) -> Result<bool> {
+    let ours = [member.companions(), &[member.id()]].concat();
+    let claimed = claim(member.table(), member.liveness(), true, &ours);
+    let claimed = claimed.map_err(file.location.cannot("attach to the lock"))?;
+    if !member.table().records_intact() {
+        return Ok(false);
+    }
+    let id = claimed.ok_or_else(|| full(file))?;
+    if !make_room(file, member.table(), id)? {
+        return Ok(false);
+    }
+    member.add_companion(id, label);
+    member.liveness().keep_also(id);
+    Ok(true)
+}
+
+/// Grows the file, if it lacks that record. Returns false if somebody has cut it again.
+fn make_room(file: &LockFile, table: &Table, id: Id) -> Result<bool> {
+    let members = id.index() + 1;
+    if !table.has_room_for(members) {
+        file.grow(table.layout.file_bytes(members) as u64)?;
+    }
+    Ok(table.has_room_for(members))
+}
+
+fn full(file: &LockFile) -> Error {
+    let message =
+        format!("the limit of {MAX_MEMBERS} members is reached; try again when some have left");
+    file.location.error(ErrorKind::Full, message)
 }
 
 /// Maps a file that others are attached to, if it still is what they attached to.
@@ -116,11 +142,16 @@ fn join(file: &LockFile, request: &OpenRequest) -> Result<Table> {
 
 /// Locks the byte of a record that no live member has. Each try is a slow system call, so the
 /// likely records come first.
-fn claim(table: &Table, liveness: &Liveness, request: &OpenRequest) -> io::Result<Option<Id>> {
+fn claim(
+    table: &Table,
+    liveness: &Liveness,
+    consecutive: bool,
+    ours: &[Id],
+) -> io::Result<Option<Id>> {
     let used = table.used();
     // A reader writes its status at each hold, and two that share a cache line slow each other
     // severalfold. So handles alternate between the first chunk's two lines.
-    let apart = (0..FIRST_CHUNK * usize::from(!request.consecutive))
+    let apart = (0..FIRST_CHUNK * usize::from(!consecutive))
         .map(|nth| Id::from_index(nth / 2 + nth % 2 * FIRST_CHUNK / 2))
         .filter(|&id| Status::from_word(table.status(id).load(Relaxed)) == Status::Free);
     let free = table.statuses().filter(|&(_, status)| status == Status::Free).map(|(id, _)| id);
@@ -134,7 +165,8 @@ fn claim(table: &Table, liveness: &Liveness, request: &OpenRequest) -> io::Resul
     let start = if samples > 0 { timestamp() as usize } else { 0 };
     let sampled = (0..samples).map(|sample| (start + sample * used / samples) % used);
     for id in apart.chain(free).chain(sampled.chain(used..MAX_MEMBERS).map(Id::from_index)) {
-        if liveness.seize(id)? {
+        // We could lock our own bytes again.
+        if !ours.contains(&id) && liveness.seize(id)? {
             return Ok(Some(id));
         }
         if !table.intact() {

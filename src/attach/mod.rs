@@ -5,4 +5,6 @@ mod join;
 mod set_up;
 
 pub use attacher::Attacher;
+#[cfg(feature = "cli")]
+pub use join::add_companion;
 pub use join::attach;

@@ -214,6 +214,11 @@ impl Liveness {
         self.release(byte.end..EVERYTHING.end);
     }
 
+    /// After [`seize`](Self::seize): shows us as that member too.
+    pub fn keep_also(&self, id: Id) {
+        self.release(bytes(self.epoch, id, 1).end..bytes(self.epoch, id, 2).end);
+    }
+
     /// To the others we are dead from now on.
     pub fn leave(&mut self) {
         if self.lasts() {

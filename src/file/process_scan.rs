@@ -38,6 +38,16 @@ impl ProcessScan {
         })
     }
 
+    /// Whether that process took the lock on these bytes, and did not inherit it through `exec`. A
+    /// job's wrapper and keeper both count. `None` if we may not look.
+    pub fn has_taken(&self, pid: u32, file: &Metadata, bytes: Range<i64>) -> Option<bool> {
+        self.read(pid).then(|| {
+            let locks = self.locks.borrow();
+            let mut locks = locks.get(&(file.ino(), pid)).into_iter().flatten();
+            locks.any(|it| it.close_on_exec && it.bytes == Some(bytes.clone()) && it.is_on(file))
+        })
+    }
+
     /// The locks on `file`, by pid, of the processes that a message should name: not ourselves,
     /// and not keepers.
     pub fn locks_on(&self, file: &Metadata) -> Vec<(u32, ListedLock)> {

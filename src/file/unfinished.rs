@@ -10,6 +10,7 @@ use super::liveness::{self, Health, Users};
 use super::location::Location;
 use super::lock_file::LockFile;
 use super::name_mark;
+use super::process_scan::ProcessScan;
 use crate::error::Result;
 use crate::format::layout::{HOLD, PID, TOKEN};
 use crate::format::{HoldWord, Id, Status, record};
@@ -27,6 +28,17 @@ pub struct Unfinished {
     old_file: bool,
     /// Whether another program has had an exclusive `flock` ever since.
     flocked: bool,
+}
+
+/// Who ends a hold, as far as the file tells.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Taker {
+    /// A job whose command has begun.
+    Job,
+    /// Nobody: it lasts as long as some descriptors.
+    Descriptors,
+    /// A program, or a job that has not yet begun.
+    Unknown,
 }
 
 /// One member's wait, and the hold that follows it.
@@ -63,6 +75,25 @@ impl Unfinished {
         self.old_file = self.old_file && !name_mark::of_old_files(&self.location, file).is_empty();
         self.flocked = self.flocked && file.is_some_and(LockFile::is_flocked_exclusively);
         self.members_are_gone() && !self.old_file && !self.flocked
+    }
+
+    /// Looks again at one member's turn. Returns `None` if it is over, or began after we took note.
+    pub fn taker(&mut self, member: usize) -> Option<Taker> {
+        self.members_are_gone();
+        let turn = self.turns.iter().find(|turn| turn.id.index() == member)?;
+        let health = liveness::probe(&self.file.as_ref()?.file, self.epoch?, turn.id);
+        (health == Health::Alive).then_some(match turn.token {
+            0 => Taker::Unknown,
+            _ if turn.carried => Taker::Descriptors,
+            _ => Taker::Job,
+        })
+    }
+
+    /// Whether that process took the member's proof of life, or is the keeper of one that did. The
+    /// kernel says so, and not the file. `None` if we may not look.
+    pub fn was_taken_by(&self, member: usize, pid: u32) -> Option<bool> {
+        let proof = liveness::bytes(self.epoch?, Id::from_index(member), 1);
+        ProcessScan::default().has_taken(pid, &self.file.as_ref()?.metadata, proof)
     }
 
     fn members_are_gone(&mut self) -> bool {

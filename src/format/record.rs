@@ -3,6 +3,7 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::id::Id;
 use super::layout::{LABEL, PID, SINCE, TOKEN};
 use crate::sys::Word;
 
@@ -23,6 +24,19 @@ const CARRIED: u64 = 0xca77;
 /// The token of a job's hold.
 pub fn token(random: u64, carried: bool) -> u64 {
     if carried { (CARRIED << 48) | (random >> 16) } else { random >> 1 }
+}
+
+/// The top 48 bits of a companion's token. The rest is the id of the job's first member, its leader.
+const COMPANION: u64 = (CARRIED << 48) | (0xc0c0_5107 << 16);
+
+pub fn companion_token(leader: Id) -> u64 {
+    COMPANION | leader.word()
+}
+
+/// If the member only holds a further slot of a job: the job's first member.
+pub fn leader(record: &[Word]) -> Option<Id> {
+    let token = record[TOKEN].load(Relaxed);
+    (token & !0xffff == COMPANION).then(|| Id::from_word(token & 0xffff))?
 }
 
 pub fn is_carried(record: &[Word]) -> bool {

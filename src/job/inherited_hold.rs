@@ -4,9 +4,11 @@
 use std::fs::File;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use crate::file::{Location, LockFile};
 use crate::format::Ending;
+use crate::format::layout::PID;
 use crate::member::Member;
 use crate::sys::range_lock::{self, EVERYTHING};
 
@@ -46,11 +48,19 @@ impl InheritedHold {
         }
     }
 
+    /// For when the wrapper has gone: the pid that observers see from now on.
+    pub fn show_pid(&self, pid: u32) {
+        let table = self.member.table();
+        if table.intact() {
+            table.record(self.member.id())[PID].store(pid.into(), Relaxed);
+        }
+    }
+
     /// Ends the hold for all who share the descriptors. Only one of them may call it, and only once:
     /// afterwards the member's record may be another's.
     pub fn release(&mut self) {
         if self.member.table().intact() {
-            self.member.clear(self.member.id());
+            self.member.clear_own();
         }
         let _ = self.descriptions.first().map(|file| range_lock::flock(file, libc::LOCK_UN));
         self.descriptions.iter().for_each(|file| range_lock::release(file, EVERYTHING));

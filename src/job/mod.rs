@@ -11,6 +11,7 @@ mod interrupt;
 mod lock_order;
 mod process_limit;
 mod receipt;
+mod slots;
 mod tag;
 mod watch;
 

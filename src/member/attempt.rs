@@ -46,7 +46,7 @@ impl Member {
             return self.step_back(None, Outcome::Busy);
         }
         if sharers::may_exist(page) {
-            if let Some(outcome) = sharers::decide(&self.table, self.id, Mode::Exclusive) {
+            if let Some(outcome) = sharers::decide(&self.table, self.id, &[], Mode::Exclusive) {
                 return self.give_up_registers(None, outcome);
             }
         }
@@ -81,7 +81,7 @@ impl Member {
             return self.step_back(Some(seat), Outcome::Busy);
         }
         if mode != Mode::Exclusive || sharers::may_exist(page) {
-            if let Some(outcome) = sharers::decide(&self.table, self.id, mode) {
+            if let Some(outcome) = sharers::decide(&self.table, self.id, &self.companions, mode) {
                 return self.give_up_registers(Some(seat), outcome);
             }
         }

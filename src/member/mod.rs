@@ -14,7 +14,7 @@ use std::sync::atomic::Ordering::{Relaxed, Release};
 use crate::contest::seats::{self, Seat};
 use crate::contest::{Contender, registers};
 use crate::file::liveness::Liveness;
-use crate::format::layout::{EPOCH_COPY, USED};
+use crate::format::layout::{EPOCH_COPY, TOKEN, USED};
 use crate::format::{Algorithm, HoldWord, Id, Shape, Status, Table, record};
 use crate::queue::{Queue, Waiter};
 
@@ -44,6 +44,8 @@ pub struct Member {
     table: Table,
     liveness: Liveness,
     id: Id,
+    /// Further members of ours, each of which gets a slot whenever we do. See `job/slots.rs`.
+    companions: Vec<Id>,
     contender: Contender,
     /// The index of our status word.
     status: usize,
@@ -69,18 +71,34 @@ impl Member {
             table,
             liveness,
             id,
+            companions: Vec::new(),
             contender,
             status,
             holding: Holding::Nothing,
             has_default_shape,
         };
-        member.clear(id);
-        let table = &member.table;
-        record::publish(table.record(id), label, &permutation);
+        member.take_record(id, label, &permutation, 0);
+        member
+    }
+
+    /// Makes `id`, whose proof of life we have locked too, a companion.
+    pub fn add_companion(&mut self, id: Id, label: &[u8]) {
+        self.take_record(id, label, &[], record::companion_token(self.id));
+        self.companions.push(id);
+    }
+
+    pub fn companions(&self) -> &[Id] {
+        &self.companions
+    }
+
+    fn take_record(&mut self, id: Id, label: &[u8], permutation: &[u8], token: u64) {
+        self.clear(id);
+        let table = &self.table;
+        record::publish(table.record(id), label, permutation);
+        table.record(id)[TOKEN].store(token, Relaxed);
         table.record(id)[EPOCH_COPY].store(table.epoch, Relaxed);
         table.status(id).store(Status::Idle.word(), Release);
         table.word(USED).fetch_max(id.index() as u64 + 1, Release);
-        member
     }
 
     pub fn id(&self) -> Id {
@@ -153,6 +171,14 @@ impl Member {
         registers.map(|register| registers::owner(self.table.layout.shape.algorithm, register))
     }
 
+    /// Releases all that we and our companions have, and frees the records.
+    pub fn clear_own(&mut self) {
+        while let Some(companion) = self.companions.pop() {
+            self.clear(companion);
+        }
+        self.clear(self.id);
+    }
+
     /// Releases all that `id` has: its hold, registers, seat and place in the queue. We are `id`, or have
     /// adopted it. Each step may be repeated, so whoever finds us dead half-way can start again.
     pub fn clear(&mut self, id: Id) {
@@ -181,7 +207,7 @@ impl Member {
 impl Drop for Member {
     fn drop(&mut self) {
         if self.attached() && self.table.intact() {
-            self.clear(self.id);
+            self.clear_own();
         }
     }
 }

@@ -51,14 +51,15 @@ pub fn admit(table: &Table, mode: Mode) -> bool {
         || list(table).nth(mode.sharers_to_block() - 1).is_none()
 }
 
-/// For the winner of the registers: makes it a sharer, or turns it away. `None` means that it wants
+/// For the winner of the registers: makes it and its companions sharers, or turns it away. `None` means that it wants
 /// the lock for itself and nobody shares, so it may keep the registers.
 #[cold]
-pub fn decide(table: &Table, me: Id, mode: Mode) -> Option<Outcome> {
+pub fn decide(table: &Table, me: Id, companions: &[Id], mode: Mode) -> Option<Outcome> {
     // Pairs with the mark in `join`.
     fence(SeqCst);
     let admitted = admit(table, mode);
-    let slot = matches!(mode, Mode::Slot(_)).then(|| lowest_free_slot(table));
+    let mut free = matches!(mode, Mode::Slot(_)).then(|| free_slots(table)).into_iter().flatten();
+    let slot = free.next();
     // After the scans: a truncation may have wiped out sharers' marks.
     if !table.records_intact() {
         return Some(Outcome::FileLost);
@@ -69,6 +70,9 @@ pub fn decide(table: &Table, me: Id, mode: Mode) -> Option<Outcome> {
     table.word(SHARED).store(u64::from(mode != Mode::Exclusive), Release);
     (mode != Mode::Exclusive).then(|| {
         table.status(me).store(Status::Sharing { slot }.word(), Release);
+        for &companion in companions {
+            table.status(companion).store(Status::Sharing { slot: free.next() }.word(), Release);
+        }
         let grant = Grant { owner_died: HoldWord::read(table.first_page()).owner_died(), slot };
         // The mark may have faulted, and so be on a page that nobody else sees.
         compiler_fence(SeqCst);
@@ -76,8 +80,9 @@ pub fn decide(table: &Table, me: Id, mode: Mode) -> Option<Outcome> {
     })
 }
 
-fn lowest_free_slot(table: &Table) -> u16 {
+/// From the lowest up.
+fn free_slots(table: &Table) -> impl Iterator<Item = u16> + use<> {
     let mut taken: Vec<u16> = list(table).filter_map(|(_, slot)| slot).collect();
     taken.sort_unstable();
-    taken.into_iter().fold(0, |free, slot| free + u16::from(slot == free))
+    (0..u16::MAX).filter(move |slot| taken.binary_search(slot).is_err())
 }

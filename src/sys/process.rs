@@ -86,6 +86,8 @@ pub struct ListedLock {
     pub bytes: Option<Range<i64>>,
     pub exclusive_flock: bool,
     pub inode: u64,
+    /// Whether the descriptor closes at `exec`, as one that the process inherited does not.
+    pub close_on_exec: bool,
     /// `/proc/PID/fd/N`.
     descriptor: String,
 }
@@ -99,6 +101,9 @@ impl ListedLock {
 }
 
 fn listed_locks(process: &str, descriptor: u32) -> io::Result<Vec<ListedLock>> {
+    let info = read_text(&format!("{process}/fdinfo/{descriptor}"))?;
+    let flags = info.lines().find_map(|line| line.strip_prefix("flags:"));
+    let flags = flags.and_then(|flags| i32::from_str_radix(flags.trim(), 8).ok()).unwrap_or(0);
     let parse = |line: &str| {
         let fields: Vec<&str> = line.strip_prefix("lock:")?.split_whitespace().collect();
         let [_, kind, _, access, _, place, first, last] = fields[..] else { return None };
@@ -107,10 +112,11 @@ fn listed_locks(process: &str, descriptor: u32) -> io::Result<Vec<ListedLock>> {
             bytes: matches!(kind, "OFDLCK" | "POSIX").then_some(first.parse().ok()?..end),
             exclusive_flock: kind == "FLOCK" && access == "WRITE",
             inode: place.rsplit(':').next()?.parse().ok()?,
+            close_on_exec: flags & libc::O_CLOEXEC != 0,
             descriptor: format!("{process}/fd/{descriptor}"),
         })
     };
-    Ok(read_text(&format!("{process}/fdinfo/{descriptor}"))?.lines().filter_map(parse).collect())
+    Ok(info.lines().filter_map(parse).collect())
 }
 
 /// The locks of one of our own descriptions. Some sandboxes list none.

@@ -39,11 +39,11 @@ fn receipts_but(path_hashes: HashSet<u64>) -> impl Iterator<Item = Receipt> {
     receipts().iter().copied().filter(move |receipt| !path_hashes.contains(&receipt.path_hash()))
 }
 
-pub fn export_grant(owner_died: bool, slot: Option<u16>) {
+pub fn export_grant(owner_died: bool, slots: &[u16]) {
     set("ANONLOCK_OWNER_DIED", owner_died.then_some("1"));
     // Otherwise it stays: a job that has a slot of one lock keeps it while it takes another.
-    if let Some(slot) = slot {
-        set("ANONLOCK_SLOT", Some(&slot.to_string()));
+    if !slots.is_empty() {
+        set("ANONLOCK_SLOT", Some(&Vec::from_iter(slots.iter().map(u16::to_string)).join(",")));
     }
 }
 

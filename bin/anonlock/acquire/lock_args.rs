@@ -17,7 +17,6 @@ pub fn options(slots: &'static str) -> [Arg; 9] {
         option("timeout", "DURATION", "Fail after waiting this long: 1.5, 200ms, 1m30s, 2h, 1d")
             .short('w')
             .visible_alias("wait")
-            .allow_negative_numbers(true)
             .value_parser(time::parse),
         option(
             "conflict-exit-code",
@@ -55,6 +54,8 @@ pub struct LockArgs {
     /// The value of `--mode`.
     permissions: Option<u32>,
     pub mode: Mode,
+    /// How many slots a [`Mode::Slot`] asks for.
+    pub slots: u16,
     pub reentrant: bool,
     /// Zero for a try, and `Duration::MAX` for no limit.
     pub timeout: Duration,
@@ -80,6 +81,7 @@ impl LockArgs {
             options: arguments::options(matches),
             permissions: matches.get_one("mode").copied(),
             mode,
+            slots: 1,
             reentrant: matches.get_flag("reentrant"),
             timeout,
             conflict_status: matches.get_one("conflict-exit-code").copied().unwrap_or(1),
@@ -95,6 +97,14 @@ impl LockArgs {
             return Err(Failure::new(USAGE, message));
         }
         Ok(())
+    }
+
+    /// What to queue for. K slots of N are free just when fewer than N - K + 1 are taken.
+    pub fn queued_mode(&self) -> Mode {
+        match self.mode {
+            Mode::Slot(all) => Mode::Slot(all - self.slots + 1),
+            mode => mode,
+        }
     }
 
     /// Says so if the file, which exists by now, has other permissions than `--mode` asked for.

@@ -13,4 +13,4 @@ mod stage;
 mod wait;
 
 pub use stage::Acquired;
-pub use wait::{Wait, acquire};
+pub use wait::Wait;

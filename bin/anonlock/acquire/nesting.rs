@@ -7,7 +7,7 @@ use super::enclosing::{self, Enclosing};
 use super::lock_args::{LockArgs, Requester};
 use crate::failure::{Failure, shown};
 
-/// What we get of an enclosing hold, with `--reentrant`. Returns `None` if we should wait as usual,
+/// What we get of an enclosing hold and its slots, with `--reentrant`. Returns `None` if we should wait as usual,
 /// and fails if that wait could never end.
 ///
 /// `attached` is an error if the file was emptied or deleted while in use.
@@ -15,9 +15,12 @@ pub fn covering_hold(
     args: &LockArgs,
     location: &Location,
     attached: Result<&Job, &Error>,
-) -> Result<Option<HoldKind>, Failure> {
+) -> Result<Option<(HoldKind, Vec<u16>)>, Failure> {
     match (enclosing::find(location, attached.ok(), args.reentrant)?, attached) {
-        (Enclosing::Hold(outer), _) => hold_under(outer, args, location).map(Some),
+        (Enclosing::Hold(outer), _) => {
+            let kind = hold_under(outer, args, location)?;
+            Ok(Some((kind, slots_under(outer, args, location, attached.ok())?)))
+        }
         (Enclosing::Unknown, Err(error)) => {
             let mut message =
                 format!("{error}. This job runs inside one of them, so it does not wait");
@@ -28,6 +31,31 @@ pub fn covering_hold(
         }
         _ => Ok(None),
     }
+}
+
+/// The lowest of the slots that the enclosing hold covers, as many as we ask for.
+fn slots_under(
+    outer: HoldKind,
+    args: &LockArgs,
+    location: &Location,
+    job: Option<&Job>,
+) -> Result<Vec<u16>, Failure> {
+    let Mode::Slot(all) = args.mode else { return Ok(Vec::new()) };
+    let mut slots: Vec<u16> = match outer.slot() {
+        Some(first) => job.map_or(vec![first], |job| job.slots_beside(first)),
+        None => (0..args.slots).collect(),
+    };
+    slots.retain(|&slot| slot < all);
+    if slots.len() < usize::from(args.slots) {
+        let refusal = "the outer hold has too few slots, and --reentrant never adds one; \
+                       take them all in the outer job";
+        return Err(Failure::new(
+            args.conflict_status,
+            format!("{}: {refusal}", shown(&location.path)),
+        ));
+    }
+    slots.truncate(args.slots.into());
+    Ok(slots)
 }
 
 /// What we get of that enclosing hold. Fails without `--reentrant`, or if we ask for a stronger one.

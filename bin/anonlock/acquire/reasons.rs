@@ -60,7 +60,7 @@ fn obstacles(location: &Location) -> Vec<Obstacle> {
     anonlock::inspect(&location.path).map(|lock| lock.obstacles).unwrap_or_default()
 }
 
-fn describe(obstacle: &Obstacle) -> String {
+pub fn describe(obstacle: &Obstacle) -> String {
     with_pids(obstacle.to_string(), &obstacle.pids)
 }
 

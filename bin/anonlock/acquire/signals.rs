@@ -97,11 +97,11 @@ impl Signals {
         }
     }
 
-    /// A signal that would have ended us by now, had we not blocked it.
-    pub fn pending(&self) -> Option<Signal> {
+    /// The signal that ended the wait, or one that would have ended us by now, had we not blocked it.
+    pub fn request_to_end(&self) -> Option<Signal> {
         let pending = Set::pending();
         let has_come = |signal: c_int| pending.contains(signal) && !is_ignored(signal);
-        self.unblocked(END_A_WAIT).find(|&signal| has_come(signal as c_int))
+        caught().or_else(|| self.unblocked(END_A_WAIT).find(|&signal| has_come(signal as c_int)))
     }
 
     /// Like dropping it, but `undo` runs first if we are to die of Ctrl-C.

@@ -18,6 +18,8 @@ pub struct Acquired {
     /// `None` with `--reentrant`, if an enclosing job or block has the hold.
     pub job: Option<Job>,
     pub kind: HoldKind,
+    /// With `-j`, in rising order.
+    pub slots: Vec<u16>,
     pub owner_died: bool,
 }
 
@@ -62,7 +64,13 @@ impl<'a> Request<'a> {
         loop {
             let mut job = match stage.take() {
                 None | Some(Stage::File(_)) => match self.attach()? {
-                    Continue(Ok(job)) => job,
+                    Continue(Ok(mut job)) => {
+                        if !job.prepare_slots(self.args.slots, &self.args.label)? {
+                            job.check_space()?;
+                            continue;
+                        }
+                        job
+                    }
                     Continue(Err(error)) => return Ok(Continue(Stage::File(error))),
                     Break(covered) => return Ok(Break(covered)),
                 },
@@ -74,10 +82,18 @@ impl<'a> Request<'a> {
                 Some(Stage::Flock(job, _)) if !job.has_its_name() => continue,
                 Some(Stage::Flock(job, Grant { owner_died, slot })) => {
                     let kind = HoldKind::granted(self.args.mode, slot);
-                    return Ok(Break(Acquired { job: Some(job), kind, owner_died }));
+                    let slots = match slot {
+                        Some(first) if self.args.slots > 1 => job.slots_beside(first),
+                        _ => Vec::from_iter(slot),
+                    };
+                    // Too few: the file has been emptied since.
+                    if slot.is_some() && slots.len() != usize::from(self.args.slots) {
+                        continue;
+                    }
+                    return Ok(Break(Acquired { job: Some(job), kind, slots, owner_died }));
                 }
             };
-            match job.step(self.args.mode, self.deadline) {
+            match job.step(self.args.queued_mode(), self.deadline) {
                 Continue(sleep) => return Ok(Continue(Stage::Turn(job, sleep))),
                 Break(Outcome::Busy) => return Ok(Continue(Stage::Refused(job))),
                 Break(Outcome::Granted(grant)) => stage = Some(Stage::Flock(job, grant)),
@@ -99,9 +115,9 @@ impl<'a> Request<'a> {
             self.args.warn_of_other_mode(self.location);
         }
         Ok(match nesting::covering_hold(self.args, self.location, attached.as_ref())? {
-            Some(kind) => {
+            Some((kind, slots)) => {
                 let owner_died = attached.is_ok_and(|job| job.owner_died());
-                Break(Acquired { job: None, kind, owner_died })
+                Break(Acquired { job: None, kind, slots, owner_died })
             }
             None => Continue(attached),
         })

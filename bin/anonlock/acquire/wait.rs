@@ -35,16 +35,6 @@ pub struct Wait<'a> {
     refusal: Option<String>,
 }
 
-/// [`Wait::acquire`], for a caller that asks only once.
-pub fn acquire(
-    args: &LockArgs,
-    locations: &[Location],
-    signals: &Signals,
-    block: Option<&Block>,
-) -> Result<Option<Vec<Acquired>>, Failure> {
-    Wait::new(args, signals, block).acquire(locations)
-}
-
 impl<'a> Wait<'a> {
     /// The time of `-w` counts from now.
     pub fn new(args: &'a LockArgs, signals: &'a Signals, block: Option<&'a Block>) -> Self {
@@ -60,8 +50,8 @@ impl<'a> Wait<'a> {
         }
     }
 
-    /// Takes the locks, in the order that all jobs agree on: all of them, or none. If a signal has come by then, this
-    /// leaves them and dies of it.
+    /// Takes the locks, in the order that all jobs agree on: all of them, or none. It takes none if
+    /// a signal has asked us to end, and the caller must then die of [`Signals::request_to_end`].
     pub fn acquire(&mut self, locations: &[Location]) -> Result<Option<Vec<Acquired>>, Failure> {
         self.block_was_held = false;
         let acquired = self.obtain_all(locations);
@@ -72,11 +62,7 @@ impl<'a> Wait<'a> {
         if std::mem::take(&mut self.listening) {
             self.signals.stop_listening();
         }
-        if let Some(signal) = signals::caught().or_else(|| self.signals.pending()) {
-            drop(acquired);
-            signals::die_of(signal);
-        }
-        acquired
+        if self.signals.request_to_end().is_some() { Ok(None) } else { acquired }
     }
 
     /// Whether the wait ended because another process obtained the lock for the block's description.
@@ -90,7 +76,7 @@ impl<'a> Wait<'a> {
         if error.kind() != ErrorKind::InUse {
             return Err(error.into());
         }
-        if let Some(signal) = self.signals.pending() {
+        if let Some(signal) = self.signals.request_to_end() {
             signals::die_of(signal);
         }
         if self.deadline.overdue().is_some() {

@@ -5,7 +5,7 @@ use std::os::fd::{AsRawFd, FromRawFd, OwnedFd, RawFd};
 use libc::c_int;
 use nix::errno::Errno;
 
-use super::Process;
+use super::process::Process;
 use crate::signals;
 
 impl Process {

@@ -7,7 +7,7 @@ use std::collections::{HashMap, HashSet};
 
 use nix::unistd::{Pid, getsid};
 
-use super::Process;
+use super::process::{self, Process, are_visible};
 
 /// These make a session for a step that they wait for, and not for a daemon.
 const STEP_RUNNERS: [&[u8]; 4] = [b"su", b"runuser", b"sudo", b"script"];
@@ -49,20 +49,23 @@ impl Work {
         tree
     }
 
-    /// For a keeper that has children: whether all of them are surely daemons.
-    pub fn is_gone(&mut self) -> bool {
+    /// For a keeper that has children: the pid of some of the work, or `None` if all of them are
+    /// surely daemons. It is the keeper's own if there may be work that we cannot see.
+    pub fn remaining(&mut self) -> Option<u32> {
         // Twice, since a process may fork and then become a daemon during one listing.
-        self.sessions.is_some() && (0..2).all(|_| self.list().is_empty()) && self.is_visible()
+        let seen = (0..2).find_map(|_| self.list().first().map(|process| process.pid));
+        seen.or_else(|| (self.sessions.is_none() || !self.is_visible()).then_some(self.keeper))
     }
 
     /// Whether a listing shows every child of the keeper. With `hidepid`, pid 1 is hidden too.
     pub fn is_visible(&self) -> bool {
-        super::are_visible() && (self.children().is_some() || Process::of(1).is_some())
+        are_visible() && (self.children().is_some() || Process::of(1).is_some())
     }
 
     fn descendants(&self) -> Vec<Process> {
         let mut by_parent: HashMap<u32, Vec<Process>> = HashMap::new();
-        super::all().for_each(|process| by_parent.entry(process.parent).or_default().push(process));
+        process::all()
+            .for_each(|process| by_parent.entry(process.parent).or_default().push(process));
         let listed = by_parent.remove(&self.keeper).unwrap_or_default();
         // These are hidden, or were orphaned just now. They come first, so that a signal reaches one
         // that forks and exits in a loop.
@@ -82,13 +85,13 @@ impl Work {
     /// Some kernels lack this file.
     fn children(&self) -> Option<Vec<u32>> {
         let file = format!("/proc/{0}/task/{0}/children", self.keeper);
-        let pids = super::are_visible().then(|| std::fs::read_to_string(file).ok())??;
+        let pids = are_visible().then(|| std::fs::read_to_string(file).ok())??;
         Some(pids.split_whitespace().flat_map(str::parse).collect())
     }
 
     /// A child of the keeper, even if `/proc` hides it.
     pub fn child(&self, pid: u32) -> Process {
-        super::are_visible().then(|| Process::of(pid)).flatten().unwrap_or_else(|| {
+        are_visible().then(|| Process::of(pid)).flatten().unwrap_or_else(|| {
             let session =
                 getsid(Some(Pid::from_raw(pid as i32))).map_or(0, |it| it.as_raw() as u32);
             Process { pid, parent: self.keeper, session, ..Process::default() }

@@ -1,16 +1,17 @@
 //! The command line of `anonlock run`.
 
 use std::ffi::OsString;
+use std::path::PathBuf;
 use std::time::Duration;
 
-use anonlock::job::Location;
+use anonlock::job::{Location, MAX_MEMBERS, Mode};
 use clap::{Arg, ArgAction, ArgMatches, Command, ValueHint, value_parser};
 
 use super::time_limit::{DEFAULT_KILL_AFTER, TimeLimit};
 use crate::acquire::lock_args::{self, LockArgs, Requester};
 use crate::acquire::own_output;
 use crate::arguments::{self, Target, flag, option};
-use crate::failure::{Failure, say};
+use crate::failure::{self, Failure, say};
 use crate::time;
 
 const USAGE: &str = "\
@@ -29,6 +30,7 @@ Examples:
   anonlock run -f /run/lock/backup -n -- sync
   anonlock run --name db -s -w 30s -c 'ls | wc -l'
   anonlock run --name gpu -j 4 -c 'echo on GPU $ANONLOCK_SLOT'
+  anonlock run --name gpu -j 4 --slots 2 -c 'echo on GPUs $ANONLOCK_SLOT'
   anonlock run --name backup -n --time-limit 2h -- sync
   anonlock run --name db --name backup -- sync";
 
@@ -44,7 +46,7 @@ pub fn definition() -> Command {
     })
 }
 
-fn options() -> [Arg; 7] {
+fn options() -> [Arg; 10] {
     [
         Arg::new("words")
             .value_name("COMMAND")
@@ -67,9 +69,19 @@ fn options() -> [Arg; 7] {
             .conflicts_with("close"),
         flag("whole-tree", "Keep the lock, and wait, until every descendant has ended")
             .conflicts_with("no-fork"),
+        flag(
+            "abandon-on-error",
+            "After any status but 0, tell the next job that this one never finished",
+        )
+        .conflicts_with("no-fork"),
+        option("joblog", "FILE", "Append a line of JSON about the job to this file")
+            .conflicts_with("no-fork")
+            .value_parser(value_parser!(PathBuf))
+            .value_hint(ValueHint::FilePath),
+        option("slots", "K", "With -j, take K slots at once, listed in $ANONLOCK_SLOT")
+            .value_parser(arguments::number(1..=MAX_MEMBERS as u16)),
         option("time-limit", "DURATION", "End the whole job once it has had the lock this long")
             .conflicts_with("no-fork")
-            .allow_negative_numbers(true)
             .value_parser(time_limit),
         option(
             "kill-after",
@@ -77,7 +89,6 @@ fn options() -> [Arg; 7] {
             "At the limit, the time from SIGTERM to SIGKILL [default: 10s]",
         )
         .requires("time-limit")
-        .allow_negative_numbers(true)
         .value_parser(time::parse),
     ]
 }
@@ -96,6 +107,8 @@ pub struct CommandLine {
     pub close: bool,
     pub no_fork: bool,
     pub whole_tree: bool,
+    pub abandon_on_error: bool,
+    pub job_log: Option<PathBuf>,
     /// The program and its arguments.
     pub words: Vec<OsString>,
 }
@@ -119,17 +132,35 @@ impl CommandLine {
         // With `-F` nobody is left to erase the label, so it has no arguments, which might be secret.
         let shown = if no_fork { 1 } else { words.len() };
         let label = words[..shown].join(" ".as_ref()).into_encoded_bytes();
-        let args = LockArgs::new(matches, Requester::Job, label);
+        let mut args = LockArgs::new(matches, Requester::Job, label);
+        args.slots = matches.get_one("slots").copied().unwrap_or(1);
+        match args.mode {
+            Mode::Slot(all) if args.slots <= all => {}
+            _ if !matches.contains_id("slots") => {}
+            _ => {
+                let message = format!("--slots {0} needs -j N, with N at least {0}", args.slots);
+                return Err(Failure::new(failure::USAGE, message));
+            }
+        }
         let kill_after = matches.get_one("kill-after").copied().unwrap_or(DEFAULT_KILL_AFTER);
         let run = matches.get_one("time-limit").filter(|&&run| run != Duration::MAX);
         let time_limit = run.map(|&run| TimeLimit { run, kill_after });
-        let (close, whole_tree) = (matches.get_flag("close"), matches.get_flag("whole-tree"));
-        Ok(Self { args, locations, time_limit, close, no_fork, whole_tree, words })
+        Ok(Self {
+            args,
+            locations,
+            time_limit,
+            close: matches.get_flag("close"),
+            no_fork,
+            whole_tree: matches.get_flag("whole-tree"),
+            abandon_on_error: matches.get_flag("abandon-on-error"),
+            job_log: matches.get_one("joblog").cloned(),
+            words,
+        })
     }
 
     /// Whether a keeper has anything to do besides releasing.
     pub fn needs_keeper(&self) -> bool {
-        self.time_limit.is_some() || self.whole_tree
+        self.time_limit.is_some() || self.whole_tree || self.job_log.is_some()
     }
 
     /// With `-o` the holds are the wrapper's alone, and end when it does.

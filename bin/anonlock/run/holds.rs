@@ -6,22 +6,25 @@ use anonlock::job::{Ending, InheritedHold};
 
 use super::command_line::CommandLine;
 use super::end::End;
+use super::job_log::JobLog;
 use crate::failure::{say, shown};
 
 /// The wrapper and the keeper each have a copy. Dropping one only closes its descriptors.
 pub struct Holds<'a> {
     line: &'a CommandLine,
     holds: Vec<InheritedHold>,
+    /// Whoever releases writes the job's line.
+    log: Option<JobLog<'a>>,
 }
 
 impl<'a> Holds<'a> {
-    pub fn new(line: &'a CommandLine, holds: Vec<InheritedHold>) -> Self {
-        Self { line, holds }
+    pub fn new(line: &'a CommandLine, holds: Vec<InheritedHold>, log: Option<JobLog<'a>>) -> Self {
+        Self { line, holds, log }
     }
 
     /// For the keeper's copy, if the wrapper alone is to have the holds.
     pub fn let_go(self) -> Self {
-        Self::new(self.line, Vec::new())
+        Self::new(self.line, Vec::new(), None)
     }
 
     pub fn is_empty(&self) -> bool {
@@ -32,9 +35,22 @@ impl<'a> Holds<'a> {
         self.holds.iter().flat_map(InheritedHold::descriptors)
     }
 
+    /// Those, and the job log's.
+    pub fn all_descriptors(&self) -> impl Iterator<Item = BorrowedFd<'_>> {
+        self.descriptors().chain(self.log.iter().map(JobLog::descriptor))
+    }
+
+    /// Makes `dump` show this pid, in place of the wrapper's.
+    pub fn show_pid(&self, pid: u32) {
+        self.holds.iter().for_each(|hold| hold.show_pid(pid));
+    }
+
     /// Records what the next holder is to be told, in case the holds end with no release.
     pub fn mark(&self, end: End) {
         let ending = match end {
+            _ if self.line.abandon_on_error && end.status(&self.line.words[0]) != 0 => {
+                Ending::Unfinished
+            }
             End::Exited(_) | End::CutShort(_) => Ending::Finished,
             End::Killed(_) | End::Interrupted | End::TimedOut | End::Stopped => Ending::Unfinished,
             End::Unrunnable(_) | End::Cancelled(_) => Ending::Untouched,
@@ -42,10 +58,12 @@ impl<'a> Holds<'a> {
         self.holds.iter().for_each(|hold| hold.set_ending(ending));
     }
 
-    /// Ends the holds, even if a daemon has their descriptors.
-    pub fn release(&mut self, end: End) {
+    /// Ends the holds, even if a daemon has their descriptors. `reported` is the end that the wrapper
+    /// exits with, which may have been earlier.
+    pub fn release(&mut self, end: End, reported: End) {
         self.mark(end);
         self.holds.iter_mut().for_each(InheritedHold::release);
+        self.log.iter().for_each(|log| log.ended(end, reported.status(&self.line.words[0])));
     }
 
     pub fn warn_of_appended_data(&self) {

@@ -11,7 +11,7 @@
 
 use std::collections::HashSet;
 use std::os::fd::AsRawFd;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anonlock::job::KEEPER;
 use libc::{SIGCHLD, SIGCONT, c_int};
@@ -23,17 +23,15 @@ use nix::unistd::{Pid, getpgrp, getppid, getsid, setsid};
 use super::child::Child;
 use super::command_line::CommandLine;
 use super::end::{End, Mailboxes, Report};
+use super::heard::Heard;
 use super::holds::Holds;
-use super::launch::{FROM_WRAPPERS_TERMINAL, Launch};
+use super::launch::Launch;
 use super::stop_request;
 use super::time_limit::Countdown;
 use crate::acquire::signals::Signals;
 use crate::processes::{self, Process, Work};
 use crate::signals::{self, Received, Sender, Set, as_request_to_end, as_stop};
 
-/// A signal to the process group comes twice: directly, and through the wrapper. Within this time,
-/// we take the two for one.
-const ECHO_TIME: Duration = Duration::from_millis(50);
 /// Nothing tells us when work becomes a daemon, so we look: at first soon, and then more seldom.
 const SHORTEST_PAUSE: Duration = Duration::from_millis(2);
 const LONGEST_PAUSE: Duration = Duration::from_millis(500);
@@ -54,15 +52,9 @@ struct Keeper<'a> {
     countdown: Countdown,
     /// How the job ended for its caller, once the wrapper has gone.
     reported: Option<End>,
-    /// The last signal that asked the job to end.
-    told_to_end: Option<Signal>,
-    interrupted: bool,
+    heard: Heard,
     /// A signal that asked the job to end when its time was already up. The wrapper then stops waiting.
     impatience: Option<Signal>,
-    /// The signals that we have had from the terminal.
-    keys: Set,
-    /// The last signal that we passed on, whether it came through the wrapper, and when.
-    last_passed: Option<(c_int, bool, Instant)>,
 }
 
 /// For the wrapper's new child, which has every signal blocked.
@@ -86,19 +78,16 @@ pub fn main(
         work: if line.whole_tree { Work::whole_tree(pid) } else { Work::in_session(pid, session) },
         countdown: Countdown::start(line.time_limit),
         reported: None,
-        told_to_end: None,
-        interrupted: false,
+        heard: Heard::new(wrapper.pid),
         impatience: None,
-        keys: Set::default(),
-        last_passed: None,
     };
     let end = keeper.run(signals);
     if knows_work || !keeper.awaits_work(end) {
-        keeper.holds.release(end);
+        keeper.holds.release(end, keeper.reported.unwrap_or(end));
     } else {
         keeper.holds.mark(end);
     }
-    mailboxes.report.put(Report { end, keys: keeper.keys, keeper_stays: false });
+    mailboxes.report.put(Report { end, keys: keeper.heard.keys, keeper_stays: false });
     // SAFETY: the call only ends the process.
     unsafe { libc::_exit(0) }
 }
@@ -116,7 +105,7 @@ impl Keeper<'_> {
                 };
             self.work.include_session_of(command.pid());
             caught.into_iter().for_each(|received| self.handle(&mut command, received));
-            match (self.supervise(&mut command), self.told_to_end) {
+            match (self.supervise(&mut command), self.heard.told_to_end) {
                 (End::Unrunnable(Errno::EINTR), Some(signal)) => return End::Cancelled(signal),
                 (End::Unrunnable(Errno::EINTR), None) => {
                     command.stop_request.into_iter().for_each(|(signal, _)| self.stop(signal));
@@ -131,7 +120,9 @@ impl Keeper<'_> {
         let mut pause: Option<Duration> = None;
         loop {
             // The wrapper may have gone before its death could signal us.
-            self.notice_wrappers_death();
+            if self.notice_wrappers_death() && command.status.is_none() {
+                self.holds.show_pid(command.pid());
+            }
             let timeout = pause.into_iter().chain(self.countdown.next_step()).min();
             if let Some(received) = signals::receive(Set::ALL, timeout) {
                 self.handle(command, received);
@@ -152,10 +143,10 @@ impl Keeper<'_> {
 
             self.notice_wrappers_death();
             let end = self.countdown.cause().or(self.reported).unwrap_or(command_end);
-            if !has_children || !self.awaits_work(end) || self.work.is_gone() {
-                return end;
-            }
-            if !self.wrapper_waits() {
+            let awaited = (has_children && self.awaits_work(end)).then(|| self.work.remaining());
+            let Some(worker) = awaited.flatten() else { return end };
+            if self.reported.is_some() || !self.wrapper_waits() {
+                self.holds.show_pid(worker);
                 self.dismiss_wrapper(end);
             }
             pause = Some(pause.map_or(SHORTEST_PAUSE, |last| LONGEST_PAUSE.min(last * 2)));
@@ -183,7 +174,7 @@ impl Keeper<'_> {
         while let Some(late) = signals::receive(Set::ALL, Some(Duration::ZERO)) {
             self.note(late);
         }
-        let end = End::of(status, self.told_to_end, self.interrupted);
+        let end = End::of(status, self.heard.told_to_end, self.heard.interrupted);
         self.mailboxes.start_failure.take().map_or(end, End::Unrunnable)
     }
 
@@ -197,37 +188,15 @@ impl Keeper<'_> {
         if signal == SIGCHLD || sender == Sender::Timer || received.is_from(std::process::id()) {
             return false;
         }
-        let is_relayed = received.is_from(self.wrapper.pid);
-        if is_relayed && self.notice_wrappers_death() && signal == SIGCONT {
+        // The wrapper's death sends us a SIGCONT, in case we are stopped.
+        let wrapper_died = received.is_from(self.wrapper.pid) && self.notice_wrappers_death();
+        if wrapper_died && signal == SIGCONT || !self.heard.add(received) {
             return false;
         }
-        if self.is_from_terminal(received) {
-            // We get our own copy, except of a key from before our start, and of a hang-up that
-            // goes to the session's leader alone.
-            if is_relayed && self.keys.contains(signal) {
-                return false;
-            }
-            self.keys = self.keys.with(signal);
-        } else if signal != SIGCONT && as_stop(signal).is_none() {
-            let is_echo = self.last_passed.take().is_some_and(|(last, was_relayed, at)| {
-                last == signal && was_relayed != is_relayed && at.elapsed() < ECHO_TIME
-            });
-            if is_echo {
-                return false;
-            }
-            self.last_passed = Some((signal, is_relayed, Instant::now()));
-        }
-        self.interrupted |= signal == libc::SIGINT;
-        if let Some(signal) = as_request_to_end(signal) {
-            self.told_to_end = Some(signal);
-            self.impatience = self.countdown.cause().map(|_| signal);
+        if self.countdown.cause().is_some() {
+            self.impatience = as_request_to_end(signal).or(self.impatience);
         }
         true
-    }
-
-    fn is_from_terminal(&self, Received { sender, .. }: Received) -> bool {
-        [Sender::Kernel, Sender::Process(self.wrapper.pid, Some(FROM_WRAPPERS_TERMINAL))]
-            .contains(&sender)
     }
 
     /// Passes a signal on: to the command, or else to the work that the wrapper still waits for.
@@ -241,7 +210,7 @@ impl Keeper<'_> {
             if signal != libc::SIGWINCH && signal != SIGCONT && as_stop(signal).is_none() {
                 self.work.list();
             }
-            return command.pass_on(signal, self.is_from_terminal(received), reached_group);
+            return command.pass_on(signal, self.heard.is_from_terminal(received), reached_group);
         }
         let (work, group) = (self.work.list(), getpgrp().as_raw() as u32);
         let missed = work.iter().filter(|process| !(reached_group && process.group == group));
@@ -295,14 +264,14 @@ impl Keeper<'_> {
             self.close_callers_descriptors();
             let end = self.impatience.map_or(end, End::Cancelled);
             self.reported = Some(end);
-            self.mailboxes.report.put(Report { end, keys: self.keys, keeper_stays: true });
+            self.mailboxes.report.put(Report { end, keys: self.heard.keys, keeper_stays: true });
             let _ = signals::send(self.wrapper.pid, SIGCHLD, None);
         }
     }
 
     /// The caller may be waiting for the end of a pipe, or of another lock, that we inherited.
     fn close_callers_descriptors(&self) {
-        let kept: HashSet<c_int> = self.holds.descriptors().map(|it| it.as_raw_fd()).collect();
+        let kept: HashSet<c_int> = self.holds.all_descriptors().map(|it| it.as_raw_fd()).collect();
         // The low numbers are for when there is no `/proc`.
         let open = processes::own_descriptors().into_iter().chain(0..64);
         for descriptor in open.filter(|descriptor| !kept.contains(descriptor)) {

@@ -19,12 +19,11 @@ use nix::sys::signal::Signal::{self, *};
 use nix::unistd::Pid;
 
 use super::end::Mailbox;
+use super::heard::FROM_WRAPPERS_TERMINAL;
 use crate::acquire::signals::Signals;
 use crate::signals::{self, Received, Sender, Set};
 
 const FROM_TERMINAL: [Signal; 6] = [SIGHUP, SIGINT, SIGQUIT, SIGTSTP, SIGTTIN, SIGTTOU];
-/// The value with which the wrapper passes on a signal that the terminal sent it.
-pub const FROM_WRAPPERS_TERMINAL: u64 = 1;
 
 /// Runs a script that has no `#!` line. The `execvp` of glibc does that by itself, but not musl's.
 const THROUGH_SHELL: [&CStr; 3] = [c"/bin/sh", c"-c", cr#"exec "$0" "$@""#];

@@ -6,7 +6,9 @@
 mod child;
 mod command_line;
 mod end;
+mod heard;
 mod holds;
+mod job_log;
 mod keeper;
 mod launch;
 pub mod stop_request;
@@ -15,6 +17,7 @@ mod unrunnable;
 mod wrapper;
 
 use std::ffi::OsStr;
+use std::io::IsTerminal;
 
 use anonlock::job::Job;
 use clap::ArgMatches;
@@ -22,16 +25,18 @@ use nix::errno::Errno;
 use nix::sys::signal::Signal;
 
 use crate::acquire::signals::Signals;
-use crate::acquire::{Acquired, acquire, environment};
+use crate::acquire::{Acquired, Wait, environment};
 use crate::arguments::Target;
-use crate::failure::{Exit, Failure, say};
+use crate::failure::{Exit, Failure, quoted, say};
 use crate::{signals, time};
 use command_line::CommandLine;
 use end::End;
 use holds::Holds;
+use job_log::JobLog;
 use launch::Launch;
 
 pub use command_line::definition;
+pub use time_limit::DEFAULT_KILL_AFTER;
 
 /// `typed` is the whole command line.
 pub fn main(matches: &ArgMatches, typed: &[&OsStr]) -> Exit {
@@ -48,10 +53,21 @@ pub fn main(matches: &ArgMatches, typed: &[&OsStr]) -> Exit {
         return Err(unrunnable::explain(program, Errno::ENOENT, false));
     }
     let signals = Signals::take_over_as_parent();
-    let Some(acquired) = acquire(&line.args, &line.locations, &signals, None)? else {
-        return Ok(line.args.conflict_status);
+    if flock_style && line.words[1] == "--" && std::io::stderr().is_terminal() {
+        let word = quoted(program);
+        say(format!(
+            "{word} is taken for the command, under the lock named \"default\"; if it is the lock's name, use: --name {word}"
+        ));
+    }
+    let mut log = line.job_log.as_ref().map(|path| JobLog::open(&line, path)).transpose()?;
+    let acquired = match Wait::new(&line.args, &signals, None).acquire(&line.locations) {
+        Ok(Some(acquired)) => acquired,
+        refused => return give_up(&line, &signals, log, refused.err()),
     };
-    let jobs = export(&line, acquired)?;
+    let owner_died = acquired.iter().any(|it| it.owner_died);
+    environment::export_grant(owner_died, &acquired[0].slots);
+    log.iter_mut().for_each(|log| log.note_grant(&acquired[0].slots, owner_died));
+    let jobs = record_holds(&line, acquired)?;
     // Under an outer hold there is nothing to release, so there may be no need for a keeper.
     let end = if line.no_fork || jobs.is_empty() && !line.needs_keeper() {
         let inherited = Vec::from_iter(jobs.iter().flat_map(Job::descriptors));
@@ -60,7 +76,8 @@ pub fn main(matches: &ArgMatches, typed: &[&OsStr]) -> Exit {
         drop(jobs);
         End::Unrunnable(errno)
     } else {
-        wrapper::run(&line, &signals, Holds::new(&line, jobs.into_iter().map(Job::begin).collect()))
+        let holds = jobs.into_iter().map(Job::begin).collect();
+        wrapper::run(&line, &signals, Holds::new(&line, holds, log))
     };
     match (end, line.time_limit) {
         (End::Unrunnable(errno), _) => {
@@ -78,9 +95,22 @@ pub fn main(matches: &ArgMatches, typed: &[&OsStr]) -> Exit {
     Ok(end.status(program))
 }
 
-/// Sets the command's environment. Returns the holds that are our own.
-fn export(line: &CommandLine, acquired: Vec<Acquired>) -> Result<Vec<Job>, Failure> {
-    environment::export_grant(acquired.iter().any(|it| it.owner_died), acquired[0].kind.slot());
+/// For a job that did not get its locks: they were busy, or there was a `failure`, or a signal.
+fn give_up(
+    line: &CommandLine,
+    signals: &Signals,
+    log: Option<JobLog>,
+    failure: Option<Failure>,
+) -> Exit {
+    let signal = signals.request_to_end();
+    let status = failure.as_ref().map_or(line.args.conflict_status, |failure| failure.status);
+    log.iter().for_each(|log| log.gave_up(signal.map_or(status, |signal| 128 + signal as u8)));
+    signal.into_iter().for_each(|signal| signals::die_of(signal));
+    failure.map_or(Ok(status), Err)
+}
+
+/// Gives the command a receipt for each hold that is our own, and returns those.
+fn record_holds(line: &CommandLine, acquired: Vec<Acquired>) -> Result<Vec<Job>, Failure> {
     let (mut jobs, mut receipts) = (Vec::new(), Vec::new());
     for Acquired { job, kind, .. } in acquired {
         if let Some(job) = job {

@@ -9,9 +9,9 @@ use nix::unistd::{ForkResult, Pid, fork, getppid};
 use super::child::Child;
 use super::command_line::CommandLine;
 use super::end::{End, Mailboxes};
+use super::heard::FROM_WRAPPERS_TERMINAL;
 use super::holds::Holds;
 use super::keeper::{self, Wrapper};
-use super::launch::FROM_WRAPPERS_TERMINAL;
 use crate::acquire::signals::{KEYS, Signals};
 use crate::signals::{self, Received, Sender, Set};
 
@@ -29,7 +29,7 @@ pub fn run(line: &CommandLine, signals: &Signals, mut holds: Holds) -> End {
         Err(errno) => (End::Unrunnable(errno), Set::default()),
     };
     if started.is_err() || line.wrapper_releases() {
-        holds.release(end);
+        holds.release(end, end);
     }
     holds.warn_of_appended_data();
     signals.obey_keys(late_keys, || ());

@@ -5,6 +5,7 @@ use std::io::{self, IsTerminal};
 use std::time::Duration;
 
 use anonlock::job::Location;
+use anonlock::observe::Inspector;
 use anonlock::{Error, ErrorKind};
 use clap::{ArgMatches, Command};
 use console::Term;
@@ -39,14 +40,10 @@ pub fn definition() -> Command {
 }
 
 pub fn main(matches: &ArgMatches) -> Exit {
-    let target = Target::given(matches).unwrap_or_default();
+    let location = Target::given(matches).unwrap_or_default().location().map_err(explain)?;
     let (as_json, watch) = (matches.get_flag("json"), matches.get_flag("watch"));
     loop {
-        let lock = match &target {
-            Target::File(path) => anonlock::inspect(path),
-            Target::Name(name) => anonlock::inspect_named(name),
-        }
-        .map_err(explain)?;
+        let lock = Inspector::default().inspect(&location).map_err(explain)?;
         let frame = match (as_json, watch) {
             (true, _) => format!("{}\n", json::lock(&lock)),
             (false, false) => picture(&lock),

@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use anonlock::job::escape;
-use anonlock::{MemberInfo, Obstacle, Snapshot};
+use anonlock::{MemberInfo, Obstacle, Snapshot, observe};
 use serde_json::{Value, json};
 
 use crate::users;
@@ -38,6 +38,7 @@ fn member(member: &MemberInfo) -> Value {
         "user": users::of_member(member),
         "state": member.state.to_string(),
         "slot": member.slot,
+        "slots": observe::slots(member),
         "command": member.command,
         "seconds": member.elapsed.map(|elapsed| elapsed.as_micros() as f64 / 1e6),
         "carriers": member.carriers,

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use anonlock::job::escape;
-use anonlock::{MemberInfo, Snapshot, State};
+use anonlock::{MemberInfo, Snapshot, State, observe};
 
 use super::text::{
     Cell, Style, age, count, heading, is_stopped_holder, plain, state_and_holder, table, user,
@@ -63,10 +63,12 @@ fn members(lock: &Snapshot) -> String {
     let mut rows = vec![["MEMBER", "PID", "STATE", "FOR", "USER", "COMMAND"].map(heading).into()];
     for group in lock.members.chunk_by(|one, other| one.state == other.state) {
         for (turn, member) in (1..=ROWS_PER_STATE).zip(group) {
-            let state = match (member.state, member.slot) {
+            let slots = Vec::from_iter(observe::slots(member).iter().map(usize::to_string));
+            let state = match (member.state, &*slots) {
                 (State::Waiting, _) => format!("waiting, turn {turn}"),
-                (state, Some(slot)) => format!("{state}, slot {slot}"),
-                (state, None) => state.to_string(),
+                (state, []) => state.to_string(),
+                (state, [slot]) => format!("{state}, slot {slot}"),
+                (state, slots) => format!("{state}, slots {}", slots.join(",")),
             };
             rows.push(vec![
                 plain(name(member.id)),

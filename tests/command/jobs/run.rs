@@ -355,3 +355,24 @@ fn verbose_says_what_was_waited_for_and_how_it_ended() {
     assert!(waiter.line().ends_with("never finished"));
     assert_eq!([waiter.line(), waiter.line()], ["ran", ""]);
 }
+
+#[test]
+fn with_abandon_on_error_a_repair_that_fails_is_tried_again() {
+    let scene = Scene::new();
+    for (script, status, notice) in [("exit 3", 3, true), ("exit 1", 1, true), ("true", 0, false)] {
+        assert_eq!(scene.output(&["--abandon-on-error"], script).status.code(), Some(status));
+        assert_eq!(scene.snapshot().owner_died, notice, "{script}");
+    }
+    assert_refused(&mut scene.run(&words("--abandon-on-error -F true")), 64, "cannot be used with");
+}
+
+#[test]
+fn a_name_without_its_option_is_pointed_out_on_a_terminal() {
+    let scene = Scene::new();
+    let on_terminal = |line: &str| Terminal::start(scene.anonlock(&words(line))).finish().1;
+    assert!(on_terminal("run -n true -- ./job").contains("--name true"));
+    for line in ["run -- true -- ./job", "run --name a true -- ./job", "run true a -- b"] {
+        assert_eq!(on_terminal(line), "", "{line}");
+    }
+    assert_eq!(outcome(&mut scene.anonlock(&words("run -n true -- ./job"))), silent(0));
+}

@@ -2,8 +2,8 @@
 
 use crate::common::{Scene, text};
 
-const SUBCOMMANDS: [&str; 9] =
-    ["run", "hold", "dump", "list", "wait", "prune", "stress", "completions", "man"];
+const SUBCOMMANDS: [&str; 10] =
+    ["run", "hold", "dump", "list", "wait", "stop", "prune", "stress", "completions", "man"];
 
 #[track_caller]
 fn printed(args: &[&str]) -> String {

@@ -1,0 +1,230 @@
+//! `stop` ends the jobs that hold a lock, and nothing else.
+
+use std::fs;
+use std::os::unix::fs::FileExt;
+use std::os::unix::process::ExitStatusExt;
+use std::process::Command;
+
+use super::cut_short::{DAEMON, start, stop, unshare};
+use super::time_limit::{alive, status};
+use super::tree::{add_tick, can_run, start_ticking, unprivileged};
+use crate::common::shell::Shell;
+use crate::common::{ANONLOCK, HOLD, Process, Scene, await_kernel_state, eventually, skip, text};
+use nix::sys::signal::Signal::*;
+use nix::sys::signal::killpg;
+
+/// The status, stdout and stderr.
+fn outcome(command: &mut Command) -> (i32, String, String) {
+    let output = command.output().unwrap();
+    (output.status.code().unwrap(), text(&output.stdout), text(&output.stderr))
+}
+
+fn run_stop(scene: &Scene, options: &[&str]) -> (i32, String, String) {
+    outcome(scene.anonlock(&["stop", "-f", "lock"]).args(options))
+}
+
+#[test]
+fn it_ends_all_the_work_and_spares_daemons_and_the_next_job() {
+    for option in ["-x", "-o"] {
+        let scene = Scene::new();
+        let script = format!("{DAEMON} echo $! > daemon; (trap '' TERM; exec ./tick) & wait");
+        let mut job = start_ticking(&scene, &mut scene.run(&[option, "-c", &script]));
+        job.entered();
+        let next = format!("echo $ANONLOCK_OWNER_DIED; {HOLD}");
+        let mut next = Process::spawn(&mut scene.run(&["-c", &next]));
+        scene.await_state(next.pid(), anonlock::State::Waiting);
+
+        let (code, said, _) = run_stop(&scene, &["--dry-run"]);
+        assert!(
+            code == 0 && said.starts_with(&format!("would stop pid {} (", job.pid())),
+            "{said}"
+        );
+        assert_eq!(alive(&scene, "work").len(), 1);
+
+        let (code, said, _) = run_stop(&scene, &["--kill-after", ".1"]);
+        assert!(code == 0 && said.starts_with(&format!("stopped pid {} (", job.pid())), "{said}");
+        assert_eq!((alive(&scene, "work").len(), alive(&scene, "daemon").len()), (0, 1));
+        assert_eq!((status(&mut job), next.line()), (Some(143), "1".into()));
+        assert!(next.finish().success());
+    }
+}
+
+#[test]
+fn it_ends_a_job_that_is_stopped() {
+    for signal in [SIGSTOP, SIGTSTP] {
+        let scene = Scene::new();
+        let mut job = start_ticking(&scene, &mut scene.run(&["-c", "./tick; true"]));
+        killpg(job.pid(), signal).unwrap();
+        await_kernel_state(job.pid(), "T");
+        assert_eq!(run_stop(&scene, &["--kill-after", "1h"]).0, 0);
+        assert!(alive(&scene, "work").is_empty() && scene.is_free());
+        assert_eq!(status(&mut job), Some(143));
+    }
+}
+
+#[test]
+fn after_the_wrapper_has_gone_dump_shows_the_work_and_stop_takes_that_pid() {
+    for signal in [SIGTERM, SIGKILL] {
+        let scene = Scene::new();
+        let script = format!("{DAEMON} exec 32>&- 33>&- 34>&-; ./tick & read -r line");
+        let mut job = start_ticking(&scene, &mut scene.run(&["bash", "-c", &script]));
+        job.entered();
+        let input = job.child.stdin.take();
+        stop(&mut job, signal);
+        drop(input);
+        let work = alive(&scene, "work")[0];
+        eventually("it is shown", || scene.snapshot().members[0].pid == work.as_raw() as u32);
+        assert!(outcome(&mut scene.anonlock(&["list", "."])).1.contains(&format!(" {work} ")));
+        assert_eq!(run_stop(&scene, &["--pid", &work.to_string()]).0, 0);
+        assert!(alive(&scene, "work").is_empty() && scene.snapshot().owner_died && scene.is_free());
+    }
+}
+
+#[test]
+fn with_its_keeper_killed_a_job_is_shown_by_a_live_pid_and_left_alone() {
+    let scene = Scene::new();
+    let mut job = start_ticking(&scene, &mut scene.run(&["-c", "kill -KILL $PPID; exec ./tick"]));
+    job.finish();
+    let work = alive(&scene, "work")[0];
+    assert_eq!(scene.snapshot().members[0].pid, work.as_raw() as u32);
+    let (code, _, said) = run_stop(&scene, &[]);
+    assert!(code == 1 && said.contains(&format!("pid {work} ")), "{said}");
+    assert_eq!(alive(&scene, "work"), [work]);
+}
+
+#[test]
+fn pid_picks_one_sharer_and_without_it_all_are_ended() {
+    let scene = Scene::new();
+    let [mut one, mut two, mut three] =
+        [&["-j4", "--slots=2"][..], &["-j4"], &["-s"]].map(|it| scene.holder(it));
+    assert_eq!(run_stop(&scene, &["--pid", &std::process::id().to_string()]).0, 1);
+    assert_eq!(run_stop(&scene, &["--pid", &one.pid().to_string()]).1.lines().count(), 1);
+    assert_eq!((status(&mut one), scene.snapshot().members.len()), (Some(143), 2));
+    assert_eq!(run_stop(&scene, &[]).1.lines().count(), 2);
+    assert_eq!([status(&mut two), status(&mut three)], [Some(143); 2]);
+    assert!(!scene.snapshot().owner_died);
+}
+
+#[test]
+fn a_lock_that_is_free_or_missing_gives_0_and_is_not_created() {
+    let scene = Scene::new();
+    assert!(run_stop(&scene, &[]).0 == 0 && !scene.lock.exists());
+    assert!(scene.is_free() && run_stop(&scene, &[]).0 == 0);
+}
+
+#[test]
+fn a_holder_that_is_not_a_job_is_named_and_left_alone() {
+    let scene = Scene::new();
+    let assert_left = |pid: u32| {
+        let (code, stopped, said) = run_stop(&scene, &[]);
+        assert!(
+            code == 1 && stopped.is_empty() && said.contains(&format!("pid {pid} (")),
+            "{said}"
+        );
+        assert!(!scene.is_free());
+    };
+    let mut lock = anonlock::Lock::open(&scene.lock).unwrap();
+    let guard = lock.lock().unwrap();
+    assert_left(std::process::id());
+    drop(guard);
+
+    // The job inside has the descriptors too, but of a hold that is not its own.
+    let mut job =
+        Process::spawn(&mut scene.run(&["-F", ANONLOCK, "run", "-f", "other", "-c", HOLD]));
+    job.entered();
+    assert_left(job.child.id());
+    assert!(job.finish().success());
+
+    assert_left(Shell::after(&scene, "bash", "exec 9>>lock; hold 9").pid());
+}
+
+#[test]
+fn a_nested_job_on_another_lock_is_told_from_the_outer_one() {
+    let scene = Scene::new();
+    let script = format!(r#""$ANONLOCK" run -f lock -c '{HOLD}'; echo $?; read -r line; exit 5"#);
+    let (mut outer, input) = start(&mut scene.anonlock(&["run", "-f", "other", "-c", &script]), 1);
+    assert_eq!((run_stop(&scene, &[]).0, outer.line()), (0, "143".into()));
+    drop(input);
+    assert_eq!(outer.finish().code(), Some(5));
+}
+
+#[test]
+fn it_ends_a_job_that_has_this_lock_and_waits_for_another() {
+    let scene = Scene::new();
+    let mut other = Process::spawn(&mut scene.anonlock(&["run", "-f", "other", "-c", HOLD]));
+    other.entered();
+    let mut job = scene.start(&["-f", "other"]);
+    scene.await_state(job.pid(), anonlock::State::Holding);
+    assert_eq!(run_stop(&scene, &[]).0, 0);
+    assert!(job.finish().signal() == Some(SIGTERM as i32) && other.finish().success());
+}
+
+#[test]
+fn a_pid_in_the_lock_file_gets_no_signal() {
+    let scene = Scene::new();
+    let mut bystander = Process::spawn(&mut scene.anonlock(&["run", "-f", "other", "-c", HOLD]));
+    bystander.entered();
+    let mut job = scene.holder(&[]);
+    let word = |job: &Process| u64::from(job.child.id()).to_ne_bytes();
+    let at = fs::read(&scene.lock).unwrap().chunks(8).position(|it| it == word(&job)).unwrap();
+    let file = fs::File::options().write(true).open(&scene.lock).unwrap();
+    file.write_all_at(&word(&bystander), 8 * at as u64).unwrap();
+    assert_eq!(scene.snapshot().members[0].pid, bystander.child.id());
+    assert_eq!((run_stop(&scene, &[]).0, status(&mut job)), (0, Some(143)));
+    assert!(bystander.finish().success());
+}
+
+#[test]
+fn it_ends_a_job_in_another_pid_namespace() {
+    let scene = Scene::new();
+    let Some(mut command) = unshare(&scene, &["--pid", "--fork", "--mount-proc"]) else { return };
+    let (mut job, _input) = start(command.args([ANONLOCK, "run", "-f", "lock", "-c", HOLD]), 1);
+    assert_eq!((run_stop(&scene, &[]).0, job.finish().code()), (0, Some(143)));
+}
+
+#[test]
+fn another_users_job_gives_77_but_root_may_end_it() {
+    if !nix::unistd::geteuid().is_root() {
+        return skip("only root can be another user");
+    }
+    let scene = Scene::new();
+    let mut roots = scene.holder(&["--mode", "666"]);
+    for options in [&[][..], &["--dry-run"]] {
+        let (code, _, said) = outcome(unprivileged(&scene, &["stop", "-f", "lock"]).args(options));
+        assert!(code == 77 && said.contains("may not signal"), "{said}");
+    }
+    assert!(roots.finish().success());
+
+    for by_root in [false, true] {
+        let (mut job, _input) = start(&mut unprivileged(&scene, &["run", "-flock", "-c", HOLD]), 1);
+        let words = ["stop", "-f", "lock"];
+        let mut command =
+            if by_root { scene.anonlock(&words) } else { unprivileged(&scene, &words) };
+        assert_eq!((outcome(&mut command).0, job.finish().code()), (0, Some(143)));
+    }
+}
+
+#[test]
+fn work_that_the_job_may_not_signal_gives_77_and_keeps_the_lock() {
+    if !can_run("setpriv nobody") {
+        return;
+    }
+    let scene = Scene::new();
+    add_tick(&scene);
+    drop(unprivileged(&scene, &[]));
+    // Like `sudo`, it makes the step root's.
+    let prepare = "cp $(command -v setpriv) as-root && chmod 4755 as-root";
+    assert!(scene.program("sh").args(["-c", prepare]).status().unwrap().success());
+    let step = "./as-root --reuid 0 ./tick; true";
+    let mut job = Process::spawn(&mut unprivileged(&scene, &["run", "-flock", "-c", step]));
+    eventually("it ticks", || {
+        scene.path("ready").exists() || job.child.try_wait().unwrap().is_some()
+    });
+    if !scene.path("ready").exists() {
+        return skip("set-user-ID programs do not work here");
+    }
+    let (code, _, said) = run_stop(&scene, &["--kill-after", "0"]);
+    assert!(code == 77 && said.contains("(tick)") && !scene.is_free(), "{said}");
+    fs::remove_file(scene.path("tick")).unwrap();
+    assert_eq!(job.finish().code(), Some(143));
+}
