@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use anonlock::Options;
 use anonlock::job::{Location, MAX_MEMBERS, Mode};
-use clap::{Arg, ArgMatches, value_parser};
+use clap::{Arg, ArgMatches};
 
 use crate::arguments::{self, flag, option};
 use crate::failure::{Failure, USAGE};
@@ -24,13 +24,13 @@ pub fn options(slots: &'static str) -> [Arg; 9] {
             "The exit status if the lock was not obtained [default: 1]",
         )
         .short('E')
-        .value_parser(value_parser!(u8)),
+        .value_parser(arguments::number(0..=u8::MAX)),
         flag("exclusive", "Hold the lock alone (the default)").short('x').short_alias('e'),
         flag("shared", "Hold the lock beside other readers").short('s').overrides_with("exclusive"),
         option("jobs", "N", slots)
             .short('j')
             .conflicts_with_all(["exclusive", "shared"])
-            .value_parser(value_parser!(u16).range(1..=MAX_MEMBERS as i64)),
+            .value_parser(arguments::number(1..=MAX_MEMBERS as u16)),
         flag("reentrant", "Inside a job or block that has this lock, use that hold"),
         flag("verbose", "Say what is waited for, and for how long").short('v'),
         flag("quiet", "Say nothing of waiting, even on a terminal")

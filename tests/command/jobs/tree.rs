@@ -124,6 +124,8 @@ fn a_step_keeps_the_hold_when_a_signal_to_the_group_ends_su() {
         let mut job = start_ticking(&scene, &mut command);
         let shell = stat(alive(&scene, "work")[0])[1].clone();
         let su = stat(shell)[1].clone();
+        // Until it has set its handlers, the signal ends `su` before the keeper can see its step.
+        eventually("su waits for its step", || stat(&su)[0] == "S" && stat(&su)[31] != "0");
         // `timeout` signals the group when it is itself signalled, as it does at its limit.
         if prefix[0] == "env" { killpg(job.pid(), SIGTERM) } else { kill(job.pid(), SIGTERM) }
             .unwrap();
