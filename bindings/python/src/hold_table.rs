@@ -37,9 +37,8 @@ pub struct Entry {
     pub guard: PoolGuard<Lock>,
     /// How many `with` blocks and `acquire()` calls it is inside.
     pub plain_levels: usize,
-    /// The address of the request of each `async with` that it is inside, only to compare. They
-    /// are counted apart, since `release()` must not end one.
-    pub async_levels: Vec<usize>,
+    /// How many `async with` blocks. They are counted apart, since `release()` must not end one.
+    pub async_levels: usize,
 }
 
 impl Entry {
@@ -112,29 +111,12 @@ impl HoldTable {
         }
     }
 
-    /// Leaves an `async with` on `request`. It may be another task's, as when a generator is closed.
-    /// If several could be meant, to end the wrong one would let a writer in beside its task.
-    pub fn leave_async(&mut self, lock: u64, leaver: &Owner, request: usize, finished: bool) {
-        let level = |index: usize| {
-            let entry = &self.entries[index];
-            let level = entry.async_levels.iter().rposition(|&entered| entered == request)?;
-            let is_ours = entry.owner.thread.fork_count == leaver.thread.fork_count;
-            (is_ours && entry.lock == lock).then_some((index, level))
-        };
-        let mut all = (0..self.entries.len()).filter_map(level);
-        let only = || all.next().filter(|_| all.next().is_none());
-        if let Some((index, level)) = self.find(lock, leaver).and_then(level).or_else(only) {
-            self.entries[index].async_levels.remove(level);
-            self.leave(index, 0, finished);
-        }
-    }
-
     /// Leaves plain levels. If no level of any kind is left, the hold ends, `finished` or not.
     #[inline(always)]
     pub fn leave(&mut self, index: usize, levels: usize, finished: bool) {
         let entry = &mut self.entries[index];
         entry.plain_levels = entry.plain_levels.saturating_sub(levels);
-        if entry.plain_levels == 0 && entry.async_levels.is_empty() {
+        if entry.plain_levels == 0 && entry.async_levels == 0 {
             self.end(index, finished);
         }
     }

@@ -45,6 +45,8 @@ mod _native {
         // It only notes that Python runs. Otherwise PyO3 first checks that when it reports a bad
         // argument, and panics if that is during the interpreter's exit.
         Python::initialize();
-        module.add("__version__", env!("CARGO_PKG_VERSION"))
+        module.add("__version__", env!("CARGO_PKG_VERSION"))?;
+        // The module is private, so its stub need not list the names a second time.
+        module.delattr("__all__")
     }
 }

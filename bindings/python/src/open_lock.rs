@@ -32,16 +32,14 @@ pub struct OpenLock {
 pub struct Claim {
     pub owner: Owner,
     pub mode: Mode,
-    /// For [`Entry::async_levels`].
-    pub request: usize,
 }
 
 #[pymethods]
 impl OpenLock {
     /// Never waits: if the file cannot be opened just now, it raises `BlockingIOError` or `Timeout`.
     ///
-    /// Those of one `group`, with the same absolute path, use the same descriptors. They are opened
-    /// for one hold, which costs more than barging could save, so they keep to the queue.
+    /// A `FileLock` gives a `group`, whose members on one absolute path use the same descriptors. It
+    /// opens the file for one hold, which costs more than barging could save, so it keeps to the queue.
     #[new]
     #[pyo3(signature = (interpreter, place, mode, *, named = false, group = None))]
     fn new(
@@ -58,6 +56,7 @@ impl OpenLock {
         }
         let mut options = Options::new();
         options.open_timeout(Duration::ZERO).order(group.map_or(Order::Barge, |_| Order::Fifo));
+        options.follow_others_links(group.is_none());
         if let Some(mode) = mode {
             options.mode(mode.try_into().map_err(|_| invalid("the mode must be from 600 to 777"))?);
         }
@@ -139,11 +138,10 @@ impl OpenLock {
     pub fn record(&self, py: Python<'_>, claim: Claim, result: LockResult) -> PyResult<Grant> {
         let timeout = || self.interpreter().timeout(py, &self.path);
         let guard = result.map_err(exception)?.ok_or_else(timeout)?;
-        let Claim { owner, mode, request } = claim;
+        let Claim { owner, mode } = claim;
         let slot = if mode == Mode::Exclusive { None } else { guard.slot() };
         let grant = Grant { owner_died: guard.owner_died(), slot };
-        let (plain_levels, async_levels) =
-            if owner.task.is_none() { (1, Vec::new()) } else { (0, vec![request]) };
+        let (plain_levels, async_levels) = if owner.task.is_none() { (1, 0) } else { (0, 1) };
         let entry = Entry { lock: self.number, owner, mode, guard, plain_levels, async_levels };
         self.holds(py).entries.push(entry);
         Ok(grant)
@@ -190,8 +188,7 @@ impl OpenLock {
     #[inline(always)]
     pub fn exit(&self, blocks: &OpenBlocks<()>, exception: &Bound<'_, PyAny>) -> PyResult<()> {
         let (py, caller) = (exception.py(), self.interpreter().caller_of_exit(exception.py()));
-        let problem = "several threads have entered this block, and another cannot leave it; leave it in the thread that entered it";
-        let block = blocks.leave(py, caller).map_err(|_| self.refusal(problem))?;
+        let block = blocks.leave(py, caller).map_err(|problem| self.refusal(problem))?;
         self.release(py, block.map_or(caller, |(owner, ())| owner), 1, exception.is_none())
     }
 

@@ -64,11 +64,8 @@ impl Owner {
     }
 }
 
-/// Who entered each of an object's open `with` blocks. A generator's may be left in another thread.
+/// Who entered each of an object's open `with` blocks. A generator's may be left by another.
 pub struct OpenBlocks<T>(StateCell<Vec<(Owner, T)>>);
-
-/// The caller is in none of the blocks, and several others are.
-pub struct Ambiguous;
 
 impl<T> OpenBlocks<T> {
     pub fn new() -> Self {
@@ -80,16 +77,18 @@ impl<T> OpenBlocks<T> {
         self.0.get(py).push((caller, block));
     }
 
-    /// Takes out the caller's innermost block, even one from before a fork, or else another's.
+    /// Takes out the caller's innermost block, even one from before a fork, or else another's. It
+    /// fails if several others could be meant: to end the wrong hold would let a writer in beside it.
     #[inline(always)]
-    pub fn leave(&self, py: Python<'_>, caller: Owner) -> Result<Option<(Owner, T)>, Ambiguous> {
+    pub fn leave(&self, py: Python<'_>, caller: Owner) -> Result<Option<(Owner, T)>, &str> {
         let mut blocks = self.0.get(py);
-        let place = |owner: &Owner| (owner.thread.number, owner.greenlet);
+        let place = |owner: &Owner| (owner.thread.number, owner.task.ok_or(owner.greenlet));
         if let Some(index) = blocks.iter().rposition(|(owner, _)| place(owner) == place(&caller)) {
             return Ok(Some((caller, blocks.remove(index).1)));
         }
         blocks.retain(|(owner, _)| owner.thread.fork_count == caller.thread.fork_count);
         let has_one_owner = blocks.iter().all(|(owner, _)| owner.is(&blocks[0].0));
-        if has_one_owner { Ok(blocks.pop()) } else { Err(Ambiguous) }
+        let problem = "several threads or tasks have entered this block, so another cannot leave it; leave it where it was entered";
+        if has_one_owner { Ok(blocks.pop()) } else { Err(problem) }
     }
 }

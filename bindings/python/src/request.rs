@@ -32,6 +32,7 @@ pub struct Request {
     /// The hold with no death and no slot to report, so that most blocks make no new object.
     usual_hold: OnceLock<Py<Hold>>,
     blocks: OpenBlocks<()>,
+    async_blocks: OpenBlocks<()>,
 }
 
 /// How an `async with` begins.
@@ -51,10 +52,6 @@ impl Request {
         Ok((lock.bind(py), *mode))
     }
 
-    fn address(&self) -> usize {
-        std::ptr::from_ref(self).addr()
-    }
-
     /// How long to wait. What is `None` comes from the lock's defaults.
     #[inline(always)]
     fn limit(&self, timeout: Option<f64>, blocking: Option<bool>) -> Duration {
@@ -70,7 +67,7 @@ impl Request {
             holds.entries[index].plain_levels += 1;
             return Ok(grant);
         }
-        let claim = Claim { owner, mode, request: self.address() };
+        let claim = Claim { owner, mode };
         let mut future = lock.get().future(py, mode, timeout)?;
         match future.as_mut().poll(&mut Context::from_waker(Waker::noop())) {
             Poll::Ready(result) => lock.get().record(py, claim, result),
@@ -111,6 +108,7 @@ impl Request {
             blocking: true.into(),
             usual_hold: OnceLock::new(),
             blocks: OpenBlocks::new(),
+            async_blocks: OpenBlocks::new(),
         }
     }
 
@@ -181,7 +179,7 @@ impl Request {
         let caller = lock.interpreter().caller(py, None);
         let (holds, index) = lock.current_hold(py, &caller, |_| true)?;
         let entry = index.map(|index| &holds.entries[index]);
-        Ok(entry.map_or(0, |entry| entry.plain_levels + entry.async_levels.len()))
+        Ok(entry.map_or(0, |entry| entry.plain_levels + entry.async_levels))
     }
 
     /// The lock file's path.
@@ -232,12 +230,11 @@ impl Request {
         let mut holds = lock.get().holds(py);
         if let Some(index) = holds.find(lock.get().number, &owner) {
             let grant = nested(lock.get(), &holds.entries[index], mode)?;
-            holds.entries[index].async_levels.push(self.address());
+            holds.entries[index].async_levels += 1;
             return Ok(held(grant));
         }
         drop(holds);
-        let (claim, limit) =
-            (Claim { owner, mode, request: self.address() }, self.limit(None, None));
+        let (claim, limit) = (Claim { owner, mode }, self.limit(None, None));
         let mut future = lock.get().future(py, mode, limit)?;
         match future.as_mut().poll(&mut Context::from_waker(Waker::noop())) {
             Poll::Ready(result) => lock.get().record(py, claim, result).map(held),
@@ -245,10 +242,21 @@ impl Request {
         }
     }
 
+    /// The task has its hold, and is about to run the block.
+    fn _open_block(&self, py: Python<'_>, task: Option<u64>) -> PyResult<()> {
+        self.async_blocks.enter(py, self.bound(py)?.0.get().interpreter().caller(py, task), ());
+        Ok(())
+    }
+
     fn _leave_task(&self, py: Python<'_>, task: Option<u64>, finished: bool) -> PyResult<()> {
         let lock = self.bound(py)?.0.get();
-        let leaver = lock.interpreter().caller(py, task);
-        lock.holds(py).leave_async(lock.number, &leaver, self.address(), finished);
+        let block = self.async_blocks.leave(py, lock.interpreter().caller(py, task));
+        let block = block.map_err(|problem| lock.refusal(problem))?;
+        let mut holds = lock.holds(py);
+        if let Some(index) = block.and_then(|(owner, ())| holds.find(lock.number, &owner)) {
+            holds.entries[index].async_levels = holds.entries[index].async_levels.saturating_sub(1);
+            holds.leave(index, 0, finished);
+        }
         Ok(())
     }
 }

@@ -70,6 +70,7 @@ fn pruned(py: Python<'_>, (path, pruned): (PathBuf, Pruned)) -> Fields<'_> {
         Pruned::HasValue => ("has_value", None),
         Pruned::HardLinked => ("hard_linked", None),
         Pruned::TooRecent => ("too_recent", None),
+        Pruned::HasOtherData => ("has_other_data", None),
         Pruned::NotALock => ("not_a_lock", None),
         Pruned::Failed(error) => ("failed", Some(exception(error))),
         _ => ("kept", None),

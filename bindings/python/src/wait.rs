@@ -42,7 +42,7 @@ impl Wait {
         timeout: Duration,
         future: Option<LockFuture>,
     ) -> PyResult<Self> {
-        let Claim { owner, mode, .. } = claim;
+        let Claim { owner, mode } = claim;
         let cooperative =
             owner.task.is_none() && lock.get().interpreter().is_cooperative(lock.py())?;
         let key = (owner.thread, owner.greenlet, unique_number());
@@ -96,7 +96,7 @@ impl Wait {
     #[new]
     fn exclusive(lock: &Bound<'_, OpenLock>, timeout: f64, task: Option<u64>) -> PyResult<Self> {
         let owner = lock.get().interpreter().caller(lock.py(), task);
-        Self::new(lock, Claim { owner, mode: Mode::Exclusive, request: 0 }, duration(timeout), None)
+        Self::new(lock, Claim { owner, mode: Mode::Exclusive }, duration(timeout), None)
     }
 
     /// The hold, or else `None`, and `waker` will be woken when it is time to poll again.

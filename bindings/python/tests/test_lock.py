@@ -9,7 +9,7 @@ import threading
 import time
 
 import anonlock
-from common import ANONLOCK, Scene, can_take, in_thread
+from common import ANONLOCK, Scene, as_root, can_take, in_thread
 
 
 class Holds(Scene):
@@ -221,6 +221,18 @@ class Habits(Scene):
     def test_a_new_file_gets_its_mode(self):
         lock = anonlock.Lock(os.fsencode(self.path) + b"\xff", mode=0o666)
         self.assertEqual(os.stat(lock.lock_file).st_mode & 0o777, 0o666)
+
+    @as_root
+    def test_no_mode_is_set_on_another_users_file_or_through_their_link(self):
+        theirs, ours, link = (pathlib.Path(self.directory, it) for it in ("theirs", "ours", "link"))
+        theirs.touch(0o600)
+        ours.touch(0o600)
+        link.symlink_to(ours)
+        for path in (theirs, link):
+            os.lchown(path, 65534, 65534)
+        anonlock.FileLock(theirs, mode=0o666).acquire()
+        anonlock.Lock(link, mode=0o666)
+        self.assertEqual([it.stat().st_mode & 0o777 for it in (theirs, ours)], [0o600, 0o600])
 
 
 class Errors(Scene):

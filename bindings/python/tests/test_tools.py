@@ -52,6 +52,38 @@ class Prune(Scene):
         self.assertFalse(os.path.exists(idle.lock_file))
         self.assertEqual(self.outcomes(self.directory + "/notes"), {"notes": "not_a_lock"})
 
+    def test_a_link_that_is_given_is_followed_and_added_rows_are_kept(self):
+        for name in ("idle", "rows"):
+            anonlock.FileLock(f"{self.directory}/real/{name}")(int)()
+        with open(self.directory + "/real/rows", "a") as rows:
+            rows.write("precious\n")
+        os.symlink("real", self.directory + "/link")
+        expected = {"idle": "removed", "rows": "has_other_data"}
+        self.assertEqual(self.outcomes(self.directory + "/link"), expected)
+
+    def test_a_child_that_is_forked_meanwhile_keeps_no_lock(self):
+        output = self.output_of("""
+            import os, threading, warnings
+            warnings.simplefilter("ignore")  # of a fork beside threads
+            path, (wait, end) = lock.lock_file + "2", os.pipe()
+            anonlock.Lock(path)
+            forked = threading.Event()
+            def prune():
+                while not forked.is_set():
+                    anonlock.prune(path, dry_run=True)
+            (pruner := threading.Thread(target=prune)).start()
+            for _ in range(100):
+                if os.fork() == 0:
+                    os.close(end)
+                    os.read(wait, 1)
+                    os._exit(0)
+            forked.set()
+            pruner.join()
+            with anonlock.FileLock(path, blocking=False):
+                print("in")
+        """)
+        self.assertEqual(output, "in\n")
+
     def test_without_a_path_it_takes_the_named_locks(self):
         path = anonlock.Lock.named("build").lock_file
         self.assertEqual(

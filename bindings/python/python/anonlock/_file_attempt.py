@@ -4,7 +4,6 @@ filelock has it."""
 from __future__ import annotations
 
 import contextlib
-import errno
 import os
 from typing import Callable
 
@@ -85,7 +84,6 @@ class Attempt:
         return None
 
     def _open(self) -> _native.OpenLock:
-        _refuse_links_of_others(self._path)
         # An event loop can be paused, and then holds up all who share descriptors with its waiters.
         group = id(_waiting.event_loop(self._task is not None))
         # Another process may remove the directory again before we have made the file.
@@ -95,13 +93,3 @@ class Attempt:
             with contextlib.suppress(FileNotFoundError, FileExistsError):
                 os.makedirs(os.path.dirname(self._path))
         return _native.OpenLock(INTERPRETER, self._path, self._mode, group=group)
-
-
-def _refuse_links_of_others(path: str) -> None:
-    for _ in range(40):
-        if not os.path.islink(path):
-            return
-        if os.lstat(path).st_uid != os.geteuid():
-            problem = "this is another user's symbolic link; remove it, or use another path"
-            raise OSError(errno.EACCES, f"{path}: {problem}")
-        path = os.path.join(os.path.dirname(path), os.readlink(path))

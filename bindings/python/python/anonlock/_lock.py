@@ -3,6 +3,7 @@ Python code runs between taking the lock and entering the block."""
 
 from __future__ import annotations
 
+import contextlib
 import os
 from typing import TYPE_CHECKING
 
@@ -12,8 +13,6 @@ from ._interpreter import current_task, required_task, task_number
 from ._opening import Opening, absolute
 
 if TYPE_CHECKING:
-    from types import TracebackType
-
     from typing_extensions import Self
 
 
@@ -23,19 +22,15 @@ class Request(_native.Request):
     __module__ = "anonlock"
 
     async def __aenter__(self) -> _native.Hold:
-        wait = self._enter_task(task_number(required_task()))
-        if isinstance(wait, _native.Hold):
-            return wait
-        try:
-            return await _waiting.in_task(wait)
-        finally:
-            wait.close()
+        task = task_number(required_task())
+        if isinstance(hold := self._enter_task(task), _native.Wait):
+            with contextlib.closing(hold) as wait:
+                hold = await _waiting.in_task(wait)
+        self._open_block(task)
+        return hold
 
     async def __aexit__(
-        self,
-        kind: type[BaseException] | None,
-        error: BaseException | None,
-        traceback: TracebackType | None,
+        self, kind: type[BaseException] | None, error: BaseException | None, traceback: object
     ) -> None:
         self._leave_task(current_task(), finished=kind is None)
 

@@ -2,22 +2,6 @@ from typing import Any, Callable, final
 
 from typing_extensions import Self, disjoint_base
 
-__all__ = [
-    "FileBlock",
-    "Hold",
-    "Interpreter",
-    "Notifier",
-    "OpenLock",
-    "Parker",
-    "Request",
-    "Wait",
-    "Waker",
-    "__version__",
-    "close_inherited_flocks",
-    "inspect",
-    "inspect_named",
-    "prune",
-]
 __version__: str
 
 def close_inherited_flocks() -> None: ...
@@ -70,6 +54,7 @@ class Request:
     def _bind(self, lock: OpenLock, shared: bool = False, slots: int | None = None) -> None: ...
     def _fail(self, error: Exception) -> None: ...
     def _enter_task(self, task: int | None) -> Hold | Wait: ...
+    def _open_block(self, task: int | None) -> None: ...
     def _leave_task(self, task: int | None, finished: bool) -> None: ...
 
 @disjoint_base
