@@ -87,7 +87,7 @@ fn a_folder_imports_only_those_below_it() {
 
 #[test]
 fn no_files_import_each_other() {
-    for root in ["src", "bin/anonlock"].map(root) {
+    for root in ["src", "bin/anonlock", "bindings/c/src", "verify/model_check"].map(root) {
         let files = sources(&root);
         let mut graph = DiGraph::<&Path, ()>::new();
         let nodes: Vec<_> = files.iter().map(|file| graph.add_node(file)).collect();

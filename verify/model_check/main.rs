@@ -6,13 +6,14 @@
 //!
 //! To read it, start with `replay` (one access at a time) and `process` (how the lock calls the
 //! algorithms). The exhaustive check is then `table`, `state`, `search` and `progress`; `world` runs
-//! single executions for `schedules`, `lock_step` and `trace`. `linearizability` and `cost` stand
-//! apart, on `memory`.
+//! single executions for `schedules`, `lock_step` and `counterexample`. `linearizability` and `cost`
+//! stand apart, on `memory`.
 
 #[path = "../../src/algorithm/mod.rs"]
 mod algorithm;
 
 mod cost;
+mod counterexample;
 mod linearizability;
 mod lock_step;
 mod memory;
@@ -26,7 +27,6 @@ mod state;
 mod table;
 #[cfg(test)]
 mod tests;
-mod trace;
 mod world;
 
 use std::ops::RangeInclusive;
@@ -109,8 +109,8 @@ fn main() -> ExitCode {
         let samples = number("samples").or((permutations > 200).then_some(2));
         search::check(&model, samples, seed, given("max-states"))
     };
-    if let Some(trace) = report.counterexample() {
-        println!("{}\n", trace.show(&model));
+    if let Some(found) = report.counterexample() {
+        println!("{}\n", found.show(&model));
     }
     println!("{report}");
     match report.counterexample() {

@@ -12,8 +12,8 @@ use petgraph::graph::{DiGraph, EdgeReference, NodeIndex};
 use petgraph::visit::EdgeRef;
 use rustc_hash::FxHashMap;
 
+use crate::counterexample::Turn;
 use crate::process::Move;
-use crate::trace::Turn;
 
 /// The reachable states, with every access that is not an entry. No other move is on such a cycle:
 /// only a crash undoes an attach, and only an entry or a give-up undoes a skip.

@@ -2,8 +2,8 @@
 
 use std::fmt;
 
+use crate::counterexample::Counterexample;
 use crate::replay::Value;
-use crate::trace::Trace;
 
 /// How much of the model a check covers.
 #[derive(Clone, Copy, Default)]
@@ -22,9 +22,9 @@ pub struct Report {
     pub scope: Scope,
     pub cut_short: bool,
     /// A counterexample to mutual exclusion.
-    pub exclusion: Option<Trace>,
+    pub exclusion: Option<Counterexample>,
     /// A counterexample to deadlock-freedom.
-    pub progress: Option<Trace>,
+    pub progress: Option<Counterexample>,
     pub states: usize,
     pub moves: usize,
     pub entries: usize,
@@ -40,12 +40,12 @@ impl Report {
         self.fewest_owned = Some(self.fewest_owned.map_or(owned, |least| least.min(owned)));
     }
 
-    pub fn counterexample(&self) -> Option<&Trace> {
+    pub fn counterexample(&self) -> Option<&Counterexample> {
         self.exclusion.as_ref().or(self.progress.as_ref())
     }
 
     /// Only a search that reached every state may say "holds".
-    fn verdict(&self, counterexample: &Option<Trace>) -> &'static str {
+    fn verdict(&self, counterexample: &Option<Counterexample>) -> &'static str {
         match self.scope {
             _ if counterexample.is_some() => "fails",
             _ if self.cut_short => "unknown",

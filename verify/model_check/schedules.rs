@@ -3,11 +3,11 @@
 use fastrand::Rng;
 
 use crate::algorithm::size::tie;
+use crate::counterexample::{Counterexample, Turn};
 use crate::lock_step;
 use crate::process::{Model, Move, Phase};
 use crate::replay::Access;
 use crate::report::{Report, Scope};
-use crate::trace::{Trace, Turn};
 use crate::world::{World, random_order};
 
 /// Runs `count` schedules, or until one fails. Each is a random stretch, then lock step up to the
@@ -39,10 +39,10 @@ pub fn check(model: &Model, count: usize, seed: u64) -> Report {
 
         if let Some(length) = cycle {
             let cycle = stem.split_off(stem.len() - length);
-            report.progress = Some(Trace { stem, cycle });
+            report.progress = Some(Counterexample { stem, cycle });
         } else if world.holders() > 1 {
             let cycle: Vec<Turn> = Vec::new();
-            report.exclusion = Some(Trace { stem, cycle });
+            report.exclusion = Some(Counterexample { stem, cycle });
         }
         if report.counterexample().is_some() {
             break;

@@ -6,6 +6,7 @@ use indexmap::IndexSet;
 use petgraph::graph::NodeIndex;
 use rustc_hash::FxBuildHasher;
 
+use crate::counterexample::{Counterexample, Turn};
 use crate::lock_step::ring;
 use crate::process::{Model, Move};
 use crate::progress::{Edge, Steps, fair_cycle};
@@ -13,7 +14,6 @@ use crate::replay::Access;
 use crate::report::{Report, Scope};
 use crate::state::{Orders, START, Space, State};
 use crate::table::{self};
-use crate::trace::{Trace, Turn};
 use crate::world::random_order;
 
 /// Searches every permutation at once or, one after another, `samples` choices of them, of which
@@ -86,12 +86,12 @@ fn search(space: &Space, limit: usize, report: &mut Report) {
     };
     if let Some(end) = collision {
         let (stem, cycle): (Vec<Turn>, Vec<Turn>) = (stem(end), Vec::new());
-        report.exclusion.get_or_insert(Trace { stem, cycle });
+        report.exclusion.get_or_insert(Counterexample { stem, cycle });
     }
     let may_rest = |state: NodeIndex, p: usize| space.node(&states[state.index()], p).may_rest;
     if let Some((start, cycle)) = fair_cycle(&steps, n, may_rest) {
         let stem = stem(start.index());
-        report.progress.get_or_insert(Trace { stem, cycle });
+        report.progress.get_or_insert(Counterexample { stem, cycle });
     }
 }
 

@@ -8,11 +8,10 @@ use rustc_hash::FxBuildHasher;
 
 use crate::process::{Model, Move};
 use crate::replay::{EMPTY, Value};
-use crate::table::{Node, NodeId, RULED_OUT, VACANT};
+use crate::table::{MAX_M, Node, NodeId, RULED_OUT, VACANT};
 use crate::world::Order;
 
 pub const MAX_N: usize = 4;
-pub const MAX_M: usize = 8;
 /// The permutation of a vacant or dead identity.
 const NO_ORDER: u16 = u16::MAX;
 

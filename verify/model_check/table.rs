@@ -10,6 +10,9 @@ use rustc_hash::FxHashMap;
 use crate::process::{Algorithm, Model, Move, Phase, Process};
 use crate::replay::{Access, MINE, Value};
 
+/// The most registers that a search can have.
+pub const MAX_M: usize = 8;
+
 pub type NodeId = u16;
 pub const VACANT: NodeId = 0;
 /// The successor after a reply that [`learn`] ruled out.
@@ -108,7 +111,7 @@ impl Builder<'_> {
 }
 
 /// For each register, whether the process owns it, if this call has found out.
-type Known = [Option<bool>; crate::state::MAX_M];
+type Known = [Option<bool>; MAX_M];
 
 /// In Algorithm 2 only a process's own accesses change which registers it owns. Leaving out the
 /// replies that contradict this makes the tree a hundred times smaller. It is not taken on trust:

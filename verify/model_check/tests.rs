@@ -34,8 +34,8 @@ fn quorum(algorithm: Algorithm, m: usize) -> usize {
 
 /// Asserts how the last line starts. Showing a counterexample runs it again, which checks it.
 fn expect(model: Model, report: &Report, verdict: &str) {
-    let traces = report.exclusion.iter().chain(&report.progress);
-    let shown: Vec<_> = traces.map(|trace| trace.show(&model)).collect();
+    let counterexamples = report.exclusion.iter().chain(&report.progress);
+    let shown: Vec<_> = counterexamples.map(|found| found.show(&model)).collect();
     assert!(report.to_string().starts_with(verdict), "{model:?}\n{}\n{report}", shown.join("\n"));
 }
 

@@ -16,12 +16,12 @@ pub struct Turn {
 
 /// An execution that ends with two holders or, if it has a cycle, repeats that for ever.
 #[derive(Debug)]
-pub struct Trace {
+pub struct Counterexample {
     pub stem: Vec<Turn>,
     pub cycle: Vec<Turn>,
 }
 
-impl Trace {
+impl Counterexample {
     /// Runs the moves on the shipped code once more, one row each, and panics unless they do what
     /// is claimed. So a counterexample does not rest on the table or on the renumbering.
     pub fn show(&self, model: &Model) -> String {
@@ -37,7 +37,7 @@ impl Trace {
             rows.push(format!("{:>4}  {registers}  {event}", i + 1));
         }
         if self.cycle.is_empty() {
-            assert!(world.holders() > 1, "the trace ends with one holder");
+            assert!(world.holders() > 1, "the counterexample ends with one holder");
             rows.push("Two processes are in the critical section.".into());
         } else {
             // The first lap may start with replies in a log that no longer matter, so take another.
