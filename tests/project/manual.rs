@@ -14,7 +14,7 @@ const SLEEP: &str = "sleep() { until compgen -G 'anonlock.*'; do command sleep .
 #[track_caller]
 fn works(scene: &Scene, script: &str) {
     let lacks = |tool: &str| {
-        script.contains(&format!("| {tool} "))
+        ["| ", "\n"].iter().any(|before| script.contains(&format!("{before}{tool} ")))
             && scene.program(tool).arg("--version").output().is_err()
     };
     if let Some(tool) = ["jq", "man"].into_iter().find(|tool| lacks(tool)) {
@@ -90,6 +90,9 @@ fn the_recipes_for_other_programs_run_their_jobs() {
     }
     std::fs::write(scene.path("Makefile"), rule).unwrap();
     works(&scene, "touch a.o; make a.bin CC='sort'; test -e a.bin");
+    // A linker that is killed half-way.
+    std::fs::write(scene.path("linker"), r#"echo half > "$2"; kill -KILL $$"#).unwrap();
+    works(&scene, "touch b.o; make b.bin CC='sh linker' 2> log || grep 137 log; test ! -e b.bin");
 }
 
 #[test]
@@ -120,4 +123,25 @@ fn the_recipe_for_a_directory_excludes_flock_and_adds_turns_and_signals() {
     assert_eq!(first.finish().code(), Some(7));
     assert!(waiters.into_iter().all(|mut waiter| waiter.finish().success()));
     assert_eq!(std::fs::read_to_string(scene.path("order")).unwrap(), "1\n2\n3\n");
+}
+
+#[test]
+fn the_recipe_for_one_waiting_run_turns_the_third_away() {
+    let scene = Scene::new();
+    let recipe = blocks("recipes.md").into_iter().find(|block| block.contains("--name q")).unwrap();
+    let line = recipe.strip_suffix(" echo \"rebuilding\"\n").unwrap();
+    let start = || {
+        let words = line.split(' ').map(|word| if word == "anonlock" { ANONLOCK } else { word });
+        let mut job = scene.anonlock(&[]);
+        Process::spawn(job.args(words.skip(1)).args(["sh", "-c", "echo in; cat"]))
+    };
+    let mut first = start();
+    first.entered();
+    let mut second = start();
+    let file = scene.path(&format!("anonlock.{}.w", nix::unistd::geteuid()));
+    eventually("the second waits", || anonlock::inspect(&file).unwrap().members.len() == 2);
+    let mut third = start();
+    assert_eq!((third.line().as_str(), third.finish().code()), ("", Some(0)));
+    assert!(first.finish().success());
+    second.entered();
 }
