@@ -1,4 +1,4 @@
-/* The promises of anonlock.h. tests/c.rs runs each case by name, in an empty directory. */
+/* The promises of anonlock.h. tests/bindings/c.rs runs each case by name, in an empty directory. */
 
 #define _GNU_SOURCE
 #include <anonlock.h>
@@ -197,7 +197,7 @@ static void *count(void *lock) {
     return NULL;
 }
 
-/* tests/c.rs then reads the sum through a Mutex<u64>. */
+/* tests/bindings/c.rs then reads the sum through a Mutex<u64>. */
 static void children_and_threads_count(void) {
     anonlock_t *inherited = counter();
     for (int child = 0; child < 3; child++) {
@@ -292,6 +292,45 @@ static void truncation_is_survived(void) {
     OK(anonlock_lock(lock));
 }
 
+/* `holder` has the lock. Nothing here but the library could act on the cancellation. */
+static void *call_while_cancelled(void *holder) {
+    int state;
+    OK(pthread_cancel(pthread_self()));
+    anonlock_t *lock = plain();
+    GIVES(EBUSY, anonlock_trylock(lock));
+    GIVES(ETIMEDOUT, anonlock_timedlock(lock, 20000000));
+    OK(anonlock_unlock(holder));
+    OK(anonlock_lock(lock));
+    OK(anonlock_abandon(lock));
+    /* The library's fork handler runs in the child, whose lock call then attaches anew.
+     * A child that was cancelled would exit with 0. */
+    if (fork() == 0) _exit(anonlock_lock(lock) == EOWNERDEAD && anonlock_unlock(lock) == 0 ? 7 : 1);
+
+    OK(pthread_setcancelstate(PTHREAD_CANCEL_DISABLE, &state));
+    GIVES(PTHREAD_CANCEL_ENABLE, state);
+    reap(7 << 8);
+    OK(anonlock_close(plain()));
+    OK(pthread_setcancelstate(PTHREAD_CANCEL_ENABLE, &state));
+    GIVES(PTHREAD_CANCEL_DISABLE, state);
+
+    OK(anonlock_close(lock));
+    OK(anonlock_lock(holder));
+    pthread_testcancel();
+    return NULL;
+}
+
+static void a_cancellation_stays_pending_through_every_call(void) {
+    anonlock_t *holder = plain();
+    pthread_t thread;
+    void *result;
+    OK(anonlock_lock(holder));
+    OK(pthread_create(&thread, NULL, call_while_cancelled, holder));
+    OK(pthread_join(thread, &result));
+    GIVES(PTHREAD_CANCELED, result);
+    /* The thread's last call took this hold. */
+    OK(anonlock_unlock(holder));
+}
+
 static void fail_at_exit(void) {
     GIVES(EINVAL, anonlock_lock(NULL));
     GIVES(1, anonlock_error() != NULL);
@@ -319,6 +358,7 @@ static const struct {
     CASE(a_waiting_handle_refuses_other_threads_but_not_a_child),
     CASE(a_fork_finds_a_handle_whole_while_it_attaches_anew),
     CASE(truncation_is_survived),
+    CASE(a_cancellation_stays_pending_through_every_call),
     CASE(calls_work_in_exit_handlers),
 };
 
