@@ -49,7 +49,9 @@ fn blocks(page: &str) -> Vec<String> {
 
 #[test]
 fn the_examples_in_the_help_work() {
-    for subcommand in ["", "run", "hold", "dump", "list", "stop", "prune", "completions", "man"] {
+    for subcommand in
+        ["", "run", "hold", "dump", "list", "wait", "stop", "prune", "completions", "man"]
+    {
         let scene = Scene::new();
         let help = scene.anonlock(&["help"]).args(subcommand.split_whitespace()).output().unwrap();
         works(&scene, text(&help.stdout).split_once("Examples:").unwrap().1);
