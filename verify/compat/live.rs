@@ -368,6 +368,26 @@ fn slots_are_counted_together_and_never_given_twice() {
 }
 
 #[test]
+fn a_job_with_several_slots_counts_as_that_many_sharers() {
+    const THREE_OF_FOUR: [&str; 4] = ["-j", "4", "--slots", "3"];
+    for (algorithm, released) in iproduct!(ALGORITHMS, [Job(Released), Program(Released)]) {
+        let lock = Shared { scene: Scene::new(), algorithm };
+        let mut job = lock.holder(Job(Today), &THREE_OF_FOUR, "in slot 0,1,2");
+        lock.refuses(released, &["-j", "3"]);
+        let _last = lock.holder(released, &["-j", "4"], "in slot 3");
+        let mut waiter = lock.waiter(released, &["-j", "4"]);
+        let mut next = lock.waiter(Job(Today), &THREE_OF_FOUR);
+        job.kill();
+        says(&mut waiter, "in slot 0");
+        assert!(lock.queued(&next).is_some(), "it entered with only two slots free");
+        leave(waiter);
+        says(&mut next, "in slot 0,1,2");
+        leave(next);
+        lock.holder(released, &["-n", "-j", "2"], "in slot 0");
+    }
+}
+
+#[test]
 fn waiters_enter_in_the_order_that_they_came() {
     // The bindings have no strict order.
     each_pair(&[Block, Pool], |lock, one, other| {

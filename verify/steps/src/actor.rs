@@ -29,6 +29,8 @@ pub enum Mode {
     Read,
     /// One of two slots.
     Slot,
+    /// Both slots at once, which only a job can ask for.
+    BothSlots,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -47,8 +49,10 @@ pub enum Actor {
     Thread(Mode),
     /// Two async writers of one `Pool`: the second asks while the first holds.
     Tasks,
-    /// `anonlock run`.
+    /// `anonlock run`. What is traced is the wrapper, which takes the lock.
     Job(Mode),
+    /// The same, but what is traced is the keeper, which runs the command and releases the lock.
+    Keeper(Mode),
     /// A shell that calls `anonlock hold`, and closes the descriptor.
     Block(Mode),
     /// The same, but it ends with `anonlock hold -u`, and that is what is traced.
@@ -100,11 +104,11 @@ pub struct Role {
 
 impl Role {
     pub fn play(self, actor: Actor) {
-        if !matches!(actor, Actor::Job(_)) {
+        if !matches!(actor, Actor::Job(_) | Actor::Keeper(_)) {
             self.entry().pid.store(getpid().as_raw(), SeqCst);
         }
         match actor {
-            Actor::Job(mode) => self.job(mode),
+            Actor::Job(mode) | Actor::Keeper(mode) => self.job(mode),
             Actor::Block(mode) => self.block(mode, false),
             Actor::Unblock(mode) => self.block(mode, true),
             _ => {
@@ -289,6 +293,7 @@ impl Role {
             Mode::Write => command.arg("-x"),
             Mode::Read => command.arg("-s"),
             Mode::Slot => command.args(["-j", &SLOTS.to_string()]),
+            Mode::BothSlots => command.args(["-j", "2", "--slots", "2"]),
         };
         command.args(&args[1..]);
         command
@@ -313,13 +318,15 @@ impl Role {
 pub fn in_job(index: &str, mode: &str) {
     let board = Board::map();
     processes::report_panics(board);
-    let mode =
-        [Mode::Write, Mode::Read, Mode::Slot].into_iter().find(|it| format!("{it:?}") == mode);
-    let slot = std::env::var("ANONLOCK_SLOT").ok().map(|slot| slot.parse().unwrap());
+    let modes = [Mode::Write, Mode::Read, Mode::Slot, Mode::BothSlots];
+    let mode = modes.into_iter().find(|it| format!("{it:?}") == mode).unwrap();
+    let slots = std::env::var("ANONLOCK_SLOT").ok();
+    assert_eq!(slots.as_deref() == Some("0,1"), mode == Mode::BothSlots, "the slots are {slots:?}");
+    let slot = slots.and_then(|slot| slot.parse().ok());
     let told = std::env::var_os("ANONLOCK_OWNER_DIED").is_some();
     let (index, shape) = (index.parse().unwrap(), Shape::default());
     let role = Role { board, index, shape, span: None, pruned: false };
-    role.hold(mode.unwrap(), slot, told, || ());
+    role.hold(mode, slot, told, || ());
 }
 
 /// Shows the tracer where a span begins or ends.
@@ -333,6 +340,7 @@ fn take(lock: &mut Lock, mode: Mode) -> Guard<'_> {
         Mode::Write => lock.lock(),
         Mode::Read => lock.lock_shared(),
         Mode::Slot => lock.lock_slot(SLOTS),
+        Mode::BothSlots => unreachable!("only a job can take several slots"),
     };
     guard.unwrap()
 }
@@ -341,7 +349,8 @@ fn holds(mode: Mode, slot: Option<usize>) -> u32 {
     match (mode, slot) {
         (Mode::Write, None) => EXCLUSIVE,
         (Mode::Read, None) => SHARED,
-        (Mode::Slot, Some(slot @ ..SLOTS)) => FIRST_SLOT + slot as u32,
+        (Mode::Slot, Some(slot @ ..SLOTS)) => FIRST_SLOT << slot,
+        (Mode::BothSlots, None) => FIRST_SLOT | FIRST_SLOT << 1,
         _ => panic!("{mode:?} was given the slot {slot:?}"),
     }
 }

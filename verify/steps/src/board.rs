@@ -8,11 +8,11 @@ use std::sync::atomic::{AtomicBool, AtomicI32, AtomicU32};
 
 use memmap2::MmapRaw;
 
-/// Values of [`Entry::holds`]. Slot k is `FIRST_SLOT + k`.
+/// Values of [`Entry::holds`]. Slot k is the bit `FIRST_SLOT << k`.
 pub const NOTHING: u32 = 0;
 pub const EXCLUSIVE: u32 = 1;
 pub const SHARED: u32 = 2;
-pub const FIRST_SLOT: u32 = 3;
+pub const FIRST_SLOT: u32 = 4;
 
 /// Whether the next holder is to be told of a death: values of [`Board::died`] and
 /// [`Entry::death_counts`].
@@ -26,7 +26,7 @@ pub const EITHER: u32 = 2;
 pub struct Board {
     pub entries: [Entry; 8],
     pub died: AtomicU32,
-    /// A job's wrapper was killed, and the board cannot know whether that counts.
+    /// A job's wrapper or keeper was killed, and the board cannot know whether that counts.
     pub ignore_deaths: AtomicBool,
     /// Some process has panicked.
     pub failed: AtomicBool,
@@ -76,7 +76,7 @@ impl Board {
         self.entries[me].holds.store(holds, SeqCst);
         for (other, entry) in self.entries.iter().enumerate().filter(|&(other, _)| other != me) {
             let theirs = entry.holds.load(SeqCst);
-            let conflict = holds.min(theirs) == EXCLUSIVE || holds == theirs && holds >= FIRST_SLOT;
+            let conflict = holds.min(theirs) == EXCLUSIVE || holds & theirs >= FIRST_SLOT;
             assert!(!conflict, "two holders: actor {me} entered beside actor {other}");
         }
         if let Some(told) = told.filter(|_| !self.ignore_deaths.load(SeqCst)) {

@@ -124,6 +124,14 @@ pub fn kill_and_wait(pid: Pid) {
     waitpid(pid, None).unwrap();
 }
 
+/// Waits for a wrapper whose keeper was killed. It ends in the same way, unless the job was over.
+pub fn finish_or_die(wrapper: Pid) {
+    match waitpid(wrapper, None) {
+        Ok(WaitStatus::Exited(_, 0) | WaitStatus::Signaled(_, Signal::SIGKILL, _)) => {}
+        other => panic!("the wrapper did not follow its keeper: {other:?}"),
+    }
+}
+
 /// Waits for a child, or for all descendants. Each must succeed, unless we have killed it.
 pub fn finish(which: Option<Pid>) {
     loop {

@@ -53,12 +53,16 @@ pub fn run(
     board.start.close();
     board.resume.close();
     board.end.close();
-    run.start(scenario.victim);
+    let first = run.start(scenario.victim);
     wait_until("the victim is ready", || board.victim.load(SeqCst) != 0);
-    let victim = Pid::from_raw(board.victim.load(SeqCst));
+    let mut victim = Pid::from_raw(board.victim.load(SeqCst));
     scenario.others.iter().for_each(|&other| run.set_up(other));
 
     let mut tracer = Tracer::attach(victim, || board.start.open());
+    let is_keeper = matches!(scenario.victim, Actor::Keeper(_));
+    if is_keeper {
+        victim = tracer.follow_fork();
+    }
     // To be killed before a load is the same as to be killed after it.
     let loads = interruption != Interruption::Kill;
     let mut behind = true;
@@ -68,8 +72,13 @@ pub fn run(
     if point.is_some() && interruption == Interruption::Kill {
         let about_to_enter = tracer.is_about_to_write(board.entries[VICTIM].first_written());
         board.note_kill(victim.as_raw(), about_to_enter);
-        board.ignore_deaths.store(scenario.victim == Actor::Job(Mode::Write), SeqCst);
+        let is_job =
+            matches!(scenario.victim, Actor::Job(Mode::Write) | Actor::Keeper(Mode::Write));
+        board.ignore_deaths.store(is_job, SeqCst);
         processes::kill_and_wait(victim);
+        if is_keeper {
+            processes::finish_or_die(first);
+        }
     }
     let rival = run.meet_rival(interruption);
     tracer.detach();

@@ -5,7 +5,7 @@ use std::time::Duration;
 use anonlock::Algorithm::{Rmw, Rw};
 
 use crate::actor::Actor::{self, *};
-use crate::actor::Mode::{Read, Slot, Write};
+use crate::actor::Mode::{BothSlots, Read, Slot, Write};
 use crate::actor::Shape;
 use crate::actor::Span::{self, Hold, Release, Whole};
 use Other::{Ahead, Attached, Behind, Died, Ran};
@@ -110,6 +110,9 @@ pub const SCENARIOS: &[Scenario] = &[
     row("block/slot-alone",         Block(Slot),    Whole, &[], Block(Write)),
     row("block/unlock",             Unblock(Write), Whole, &[Attached], WRITER),
     row("job/writer",               Job(Write),     Whole, &[Attached], WRITER),
+    row("job/keeper",               Keeper(Write),  Whole, &[Attached], WRITER),
+    Scenario { latecomer: SLOT, ..row("job/slots", Job(BothSlots), Whole, &[Attached], SLOT) },
+    row("job/keeper-of-slots",      Keeper(BothSlots), Whole, &[Attached], SLOT),
 
     row("pool/writer",              Thread(Write), Hold, &[Attached], Thread(Write)),
     row("pool/reader",              Thread(Read),  Hold, &[Attached, Ran(READER)], WRITER),

@@ -18,6 +18,8 @@ use nix::unistd::Pid;
 /// The victim sends itself this before and after what is to be traced. Untraced, it is ignored.
 pub const MARKER: Signal = Signal::SIGWINCH;
 
+const OPTIONS: Options = Options::PTRACE_O_TRACESYSGOOD.union(Options::PTRACE_O_EXITKILL);
+
 /// A place just before a step: after so many system calls, at the first arrival at `address`, and
 /// then so many steps on. Single steps are slow, and only the last part needs them.
 #[derive(Clone, Default)]
@@ -52,11 +54,29 @@ pub struct Tracer {
 impl Tracer {
     /// Attaches, calls `start`, and returns once the victim has sent itself the first [`MARKER`].
     pub fn attach(pid: Pid, start: impl FnOnce()) -> Self {
-        let options = Options::PTRACE_O_TRACESYSGOOD | Options::PTRACE_O_EXITKILL;
-        ptrace::seize(pid, options).expect("ptrace must be allowed");
+        ptrace::seize(pid, OPTIONS).expect("ptrace must be allowed");
         start();
         assert_eq!(waitpid(pid, None), Ok(WaitStatus::Stopped(pid, MARKER)));
         Self { pid, pending: None }
+    }
+
+    /// Lets the victim run until it forks, and makes its child the victim. Returns the child.
+    pub fn follow_fork(&mut self) -> Pid {
+        const FORK: i32 = Event::PTRACE_EVENT_FORK as i32;
+        ptrace::setoptions(self.pid, OPTIONS | Options::PTRACE_O_TRACEFORK).unwrap();
+        loop {
+            ptrace::cont(self.pid, self.pending.take()).unwrap();
+            match waitpid(self.pid, None).expect("the victim is stuck") {
+                WaitStatus::PtraceEvent(_, _, FORK) => break,
+                WaitStatus::Stopped(_, signal) => self.pending = Some(signal),
+                status => panic!("the victim did not fork: {status:?}"),
+            }
+        }
+        let child = Pid::from_raw(ptrace::getevent(self.pid).unwrap() as i32);
+        ptrace::detach(std::mem::replace(&mut self.pid, child), None).unwrap();
+        self.wait().expect("the child has started");
+        ptrace::setoptions(child, OPTIONS).unwrap();
+        child
     }
 
     /// Stops the victim at `goal`, or returns `None` if it finishes first. The result names the same
