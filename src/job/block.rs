@@ -176,7 +176,7 @@ impl Block {
                 await_move(&self.location, start)?;
             }
         }
-        let private = member.hand_over_hold(false);
+        let private = member.hand_over_hold();
         let take = |range: Range<i64>| range_lock::take(&self.description, range);
         let steps = || {
             let own = private.first().ok_or(Errno::EBADF)?;

@@ -22,7 +22,7 @@ pub struct InheritedHold {
 
 impl InheritedHold {
     pub(crate) fn new(mut member: Member, file: Arc<LockFile>) -> Self {
-        Self { descriptions: member.hand_over_hold(false), member, file }
+        Self { descriptions: member.hand_over_hold(), member, file }
     }
 
     pub fn location(&self) -> &Location {

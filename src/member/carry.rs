@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::Member;
 use crate::file::liveness::Liveness;
 use crate::format::layout::TOKEN;
-use crate::format::{Ending, record};
+use crate::format::record;
 
 impl Member {
     /// For `Guard::carry`. The member leaves, but its hold lasts until every copy of these files is
@@ -24,11 +24,8 @@ impl Member {
     }
 
     /// Leaves the hold of a job or a block to whoever has a copy of these files: it lasts until the
-    /// last is closed. If the work is `finished`, that end does not count as a death.
-    pub fn hand_over_hold(&mut self, finished: bool) -> Vec<File> {
-        if finished && self.is_holder() {
-            self.set_hold_word(self.hold_word().ended(Ending::Finished).granted(self.id, false));
-        }
+    /// last is closed.
+    pub fn hand_over_hold(&mut self) -> Vec<File> {
         self.liveness.hand_on().unwrap_or_default()
     }
 

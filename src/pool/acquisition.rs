@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex};
 use std::task::{Poll, Waker};
 use std::time::Duration;
 
-use super::background::{Background, Done, Timer, Timers, locked};
+use super::background::{Background, Work, locked};
 use super::gate::{Gate, GateState, Line, Loan, Request};
 use super::guard::PoolHold;
 use crate::attach::Attacher;
@@ -14,7 +14,7 @@ use crate::format::Mode;
 use crate::format::layout::FUTEX;
 use crate::lock::Lock;
 use crate::member::{Grant, Outcome};
-use crate::queue::Order;
+use crate::queue::{ChangeRequest, Order};
 use crate::sys::futex;
 use crate::wait::Deadline;
 
@@ -48,12 +48,21 @@ impl Caller {
 pub struct ProcessPool {
     pub attacher: Attacher,
     pub gate: Arc<Gate>,
-    pub timers: Timers,
-    /// One for a task that is the first waiter, and one for a task's try.
-    pub backgrounds: [Background; 2],
+    pub timers: Background,
+    /// They sleep and attach: for a task that is the first waiter, and for a task's try.
+    at_file: [Background; 2],
+    /// It sleeps for the tasks that wait for the data to change. Those with one request share a sleep.
+    pub changes: Background,
+    pub latest_change: Mutex<Option<(ChangeRequest, Arc<Work>)>>,
 }
 
 impl ProcessPool {
+    pub fn new(attacher: &Attacher) -> Self {
+        let (attacher, gate) = (attacher.clone(), Gate::new(attacher.order));
+        let (timers, at_file, changes, latest_change) = Default::default();
+        Self { attacher, gate, timers, at_file, changes, latest_change }
+    }
+
     pub fn no_thread(&self) -> impl Fn(std::io::Error) -> Error {
         self.attacher.location().cannot("start a thread to wait for the lock")
     }
@@ -85,14 +94,14 @@ pub struct Acquisition<'a> {
     line: Line,
     /// The number of our request, while it is in the line.
     number: Option<u64>,
-    timer: Option<Timer>,
+    timer: Option<Work>,
     loan: Option<Loan>,
     /// Whether we have waited for so long that it pays to attach a member for the waiter behind us.
     may_attach_for_next: bool,
     /// How an attach has ended: false if its time ran out. Dropping it stops the attach.
     attached: Option<Arc<Mutex<Result<bool>>>>,
     /// What a background thread is doing for us.
-    work: Option<Arc<Done>>,
+    work: Option<Work>,
 }
 
 impl<'a> Acquisition<'a> {
@@ -214,7 +223,7 @@ impl<'a> Acquisition<'a> {
             return Poll::Ready(Ok(None));
         } else if self.caller == Caller::Thread {
             std::thread::park_timeout(time.min(LONGEST_SLEEP));
-        } else if time != Duration::MAX {
+        } else {
             self.timer = self.pool.timers.wake_after(time, waker).map_err(self.pool.no_thread())?;
         }
         Poll::Pending
@@ -258,7 +267,7 @@ impl<'a> Acquisition<'a> {
         if self.caller == Caller::Thread {
             work();
         } else {
-            let background = &self.pool.backgrounds[usize::from(self.line != Line::Waiters)];
+            let background = &self.pool.at_file[usize::from(self.line != Line::Waiters)];
             self.work = Some(background.run(work).map_err(self.pool.no_thread())?);
         }
         Ok(Next::AskAgain)

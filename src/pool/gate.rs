@@ -295,12 +295,7 @@ impl GateState {
 
     fn position(&self, line: Line, number: u64) -> usize {
         let line = &self.lines[line as usize];
-        // It is right at once unless somebody has left from the middle, or has joined another line.
-        let guess = (number - line[0].number) as usize;
-        match line.get(guess) {
-            Some(request) if request.number == number => guess,
-            _ => line.partition_point(|request| request.number < number),
-        }
+        if line[0].number == number { 0 } else { line.partition_point(|it| it.number < number) }
     }
 
     fn loans(&mut self, exclusive: bool) -> &mut usize {

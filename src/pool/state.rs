@@ -2,14 +2,13 @@
 
 use std::future::poll_fn;
 use std::pin::{Pin, pin};
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 use std::task::{Context, Poll, Wake, Waker};
 use std::thread::{self, Thread};
 use std::time::Duration;
 
 use super::acquisition::{Acquisition, Caller, ProcessPool};
-use super::background::{Background, Done, locked};
-use super::gate::Gate;
+use super::background::locked;
 use super::guard::PoolHold;
 use crate::attach::Attacher;
 use crate::error::Result;
@@ -17,28 +16,14 @@ use crate::format::layout::WAKE_REQUESTS;
 use crate::format::{Ending, Mode};
 use crate::lock::Lock;
 use crate::member::Member;
-use crate::queue::ChangeRequest;
-use crate::sys::{LeakedInChild, PerProcess, ProcessStamp};
+use crate::sys::{LeakedInChild, PerProcess};
 use crate::wait::Deadline;
 
 type SlowPath = Pin<Box<dyn Future<Output = Result<Option<PoolHold>>> + Send>>;
 
 pub struct PoolState {
     pub attacher: Attacher,
-    per_process: PerProcess<(ProcessPool, Changes)>,
-}
-
-/// Sleeps for the tasks that wait for the data to change. Those with one request share one sleep.
-#[derive(Default)]
-struct Changes {
-    background: Background,
-    latest: Mutex<Option<(ChangeRequest, Arc<Done>)>>,
-}
-
-fn start(attacher: &Attacher) -> (ProcessPool, Changes) {
-    let (attacher, gate) = (attacher.clone(), Gate::new(attacher.order));
-    let (timers, backgrounds, changes) = Default::default();
-    (ProcessPool { attacher, gate, timers, backgrounds }, changes)
+    per_process: PerProcess<ProcessPool>,
 }
 
 impl PoolState {
@@ -47,12 +32,11 @@ impl PoolState {
         if lock.member.has_hold() {
             lock.member.release(Ending::Unfinished);
         }
-        let attacher = lock.attacher.clone();
-        let (pool, changes) = start(&attacher);
+        let (attacher, pool) = (lock.attacher.clone(), ProcessPool::new(&lock.attacher));
         if lock.member.attached() {
             pool.gate.add(lock);
         }
-        Self { attacher, per_process: PerProcess::new((pool, changes)) }
+        Self { attacher, per_process: PerProcess::new(pool) }
     }
 
     #[inline(always)]
@@ -110,13 +94,13 @@ impl PoolState {
 
     #[inline(always)]
     fn first_attempt(&self, mode: Mode, caller: Caller, tracked: bool) -> Option<PoolHold> {
-        let gate = &self.ours().0.gate;
+        let gate = &self.ours().gate;
         gate.first_attempt(mode, caller.may_barge(mode, gate.order), tracked).map(PoolHold::Own)
     }
 
     #[inline(always)]
-    fn ours(&self) -> &(ProcessPool, Changes) {
-        self.per_process.get(|| start(&self.attacher))
+    fn ours(&self) -> &ProcessPool {
+        self.per_process.get(|| ProcessPool::new(&self.attacher))
     }
 
     #[cold]
@@ -143,7 +127,7 @@ impl PoolState {
         let mut acquire = LeakedInChild::default();
         poll_fn(move |context| {
             acquire
-                .get(|| Acquisition::new(&self.ours().0, mode, deadline, caller))
+                .get(|| Acquisition::new(self.ours(), mode, deadline, caller))
                 .poll(context.waker())
         })
     }
@@ -159,26 +143,24 @@ impl PoolState {
             request.wait(&word, deadline.remaining());
             return Ok(());
         }
-        let (pool, changes) = self.ours();
-        let done = match &mut *locked(&changes.latest) {
-            Some((same, done)) if *same == request && !done.is_over() => Arc::clone(done),
+        let pool = self.ours();
+        let sleep = match &mut *locked(&pool.latest_change) {
+            Some((same, sleep)) if *same == request && !sleep.is_over() => Arc::clone(sleep),
             latest => {
-                let done = changes.background.run(move || request.wait(&word, Duration::MAX));
-                Arc::clone(&latest.insert((request, done.map_err(pool.no_thread())?)).1)
+                let sleep = pool.changes.run(move || request.wait(&word, Duration::MAX));
+                Arc::clone(&latest.insert((request, Arc::new(sleep.map_err(pool.no_thread())?))).1)
             }
         };
-        let (process, mut timer) = (ProcessStamp::this_process(), LeakedInChild::default());
+        let mut waiting = LeakedInChild::default();
+        waiting.get(|| Some((sleep, None)));
         poll_fn(|context| {
-            if !process.is_this_process()
-                || deadline.overdue().is_some()
-                || !done.wake_when_over(context.waker())
-            {
+            // In a forked child there is no sleep, so the wait ends at once.
+            let Some((sleep, timer)) = waiting.get(|| None) else { return Poll::Ready(Ok(())) };
+            if deadline.overdue().is_some() || !sleep.wake_when_over(context.waker()) {
                 return Poll::Ready(Ok(()));
             }
-            *timer.get(|| None) = pool
-                .timers
-                .wake_after(deadline.remaining(), context.waker())
-                .map_err(pool.no_thread())?;
+            let started = pool.timers.wake_after(deadline.remaining(), context.waker());
+            *timer = started.map_err(pool.no_thread())?;
             Poll::Pending
         })
         .await
