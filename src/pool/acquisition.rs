@@ -236,7 +236,7 @@ impl<'a> Acquisition<'a> {
         let deadline = self.deadline;
         self.run_or_delegate(move || {
             let is_wanted = || result.strong_count() > 0;
-            let attached = attacher.attach_within(deadline.remaining_with_grace());
+            let attached = attacher.attach_while(deadline.remaining_with_grace(), &is_wanted);
             let added = attached.map(|new| new.map(|new| gate.add(Lock::new(new))).is_some());
             _ = result.upgrade().map(|result| *locked(&result) = added);
         })
