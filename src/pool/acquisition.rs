@@ -77,7 +77,8 @@ impl Drop for ProcessPool {
 /// What an acquisition does next.
 enum Next {
     End(Option<Grant>),
-    WaitInLine,
+    /// With the waker that ours has replaced, to be dropped outside the gate.
+    WaitInLine(Option<Waker>),
     /// No member is idle: for us, or for the waiter behind us.
     Attach,
     StepAtFile,
@@ -96,8 +97,8 @@ pub struct Acquisition<'a> {
     number: Option<u64>,
     timer: Option<Work>,
     loan: Option<Loan>,
-    /// Whether we have waited for so long that it pays to attach a member for the waiter behind us.
-    may_attach_for_next: bool,
+    /// A holder or a waiter has kept us out, so it pays to attach a member for the next waiter.
+    is_kept_out: bool,
     /// How an attach has ended: false if its time ran out. Dropping it stops the attach.
     attached: Option<Arc<Mutex<Result<bool>>>>,
     /// What a background thread is doing for us.
@@ -107,7 +108,7 @@ pub struct Acquisition<'a> {
 impl<'a> Acquisition<'a> {
     pub fn new(pool: &'a ProcessPool, mode: Mode, deadline: Deadline, caller: Caller) -> Self {
         let line = deadline.overdue().map_or(Line::Waiters, |_| caller.line_for_tries());
-        let (number, timer, loan, may_attach_for_next, attached, work) = Default::default();
+        let (number, timer, loan, is_kept_out, attached, work) = Default::default();
         Self {
             pool,
             mode,
@@ -117,7 +118,7 @@ impl<'a> Acquisition<'a> {
             number,
             timer,
             loan,
-            may_attach_for_next,
+            is_kept_out,
             attached,
             work,
         }
@@ -134,13 +135,7 @@ impl<'a> Acquisition<'a> {
             };
             match next {
                 Next::End(grant) => return Poll::Ready(Ok(grant.map(|grant| self.hold(grant)))),
-                Next::WaitInLine
-                    if self.line == Line::Waiters && self.deadline.overdue().is_some() =>
-                {
-                    self.leave();
-                    self.line = self.caller.line_for_tries();
-                }
-                Next::WaitInLine => return self.wait_in_line(waker),
+                Next::WaitInLine(_old_waker) => return self.wait_in_line(waker),
                 // A signal handler may have forked, which our caller checks before each poll.
                 _ if self.caller == Caller::Thread => break,
                 _ => {}
@@ -157,10 +152,9 @@ impl<'a> Acquisition<'a> {
                 return Ok(Next::End(None));
             }
         }
-        let mut waker = Some(waker.clone());
         let (next, _request) = self.pool.gate.update(|state| {
             let is_new = self.number.is_none();
-            let next = self.take_turn(state, &mut waker);
+            let next = self.take_turn(state, waker);
             if let Next::End(Some(_)) = next {
                 return (next, self.leave_as_winner(state));
             }
@@ -173,7 +167,7 @@ impl<'a> Acquisition<'a> {
     }
 
     /// Joins the line. Once admitted, it borrows a member and makes one attempt.
-    fn take_turn(&mut self, state: &mut GateState, waker: &mut Option<Waker>) -> Next {
+    fn take_turn(&mut self, state: &mut GateState, waker: &Waker) -> Next {
         let (line, mode) = (self.line, self.mode);
         if self.loan.is_some() {
             return Next::StepAtFile;
@@ -184,22 +178,19 @@ impl<'a> Acquisition<'a> {
         // A try's grace is for outwaiting those who are stuck, so it restarts when a try ahead wins.
         let is_later = |win: &Deadline| win.overdue() < self.deadline.overdue();
         self.deadline = state.last_wins[line as usize].filter(is_later).unwrap_or(self.deadline);
-        if !state.admits(line, number, self.pool.gate.order, waker) {
-            return Next::WaitInLine;
+        if let Err(old_waker) = state.admit(line, number, waker) {
+            return Next::WaitInLine(old_waker);
         }
         let Some(loan) = state.lend(line) else { return Next::Attach };
         let Lock { member, acquirer, .. } = &mut self.loan.insert(loan).get_mut().lock;
-        self.may_attach_for_next = acquirer.waiter().is_some();
+        self.is_kept_out = acquirer.waiter().is_some();
         let outcome = match mode {
             _ if acquirer.waiter().is_some() => Outcome::Busy,
             Mode::Exclusive => acquirer.first_attempt(member, mode, false),
             _ => acquirer.attempt(member, mode),
         };
-        if let Outcome::Granted(grant) = outcome {
-            Next::End(Some(grant))
-        } else {
-            Next::StepAtFile
-        }
+        let Outcome::Granted(grant) = outcome else { return Next::StepAtFile };
+        Next::End(Some(grant))
     }
 
     /// The step may win, so the waiter behind us must have its place in the file's queue first.
@@ -208,18 +199,23 @@ impl<'a> Acquisition<'a> {
         let is_waiter = self.line == Line::Waiters;
         acquirer.drawn_ticket = is_waiter.then(|| state.waiters()[0].ticket).flatten();
         let lacks_member = is_waiter && acquirer.waiter().is_some_and(|us| !state.note_queued(us));
-        match lacks_member && std::mem::take(&mut self.may_attach_for_next) {
+        match lacks_member && std::mem::take(&mut self.is_kept_out) {
             true => Next::Attach,
             false => Next::StepAtFile,
         }
     }
 
+    /// A waiter whose time is up becomes a try, and a try gives up after its grace.
     fn wait_in_line(&mut self, waker: &Waker) -> Poll<Result<Option<PoolHold>>> {
         let time = match self.line {
             Line::Waiters => self.deadline.remaining(),
             _ => self.deadline.remaining_with_grace(),
         };
-        if time.is_zero() && self.line != Line::Waiters {
+        if time.is_zero() && self.line == Line::Waiters {
+            self.leave();
+            self.line = self.caller.line_for_tries();
+            return self.poll(waker);
+        } else if time.is_zero() {
             return Poll::Ready(Ok(None));
         } else if self.caller == Caller::Thread {
             std::thread::park_timeout(time.min(LONGEST_SLEEP));
@@ -252,7 +248,7 @@ impl<'a> Acquisition<'a> {
         if let Some(waiter) = lock.acquirer.waiter().filter(|_| self.line == Line::Waiters) {
             self.pool.gate.update(|state| state.note_queued(waiter));
         }
-        self.may_attach_for_next |= sleep.position > 0
+        self.is_kept_out |= sleep.position > 0
             || !sleep.holders.is_empty()
             || lock.member.hold_word().holder().is_some();
         let table = lock.member.table();

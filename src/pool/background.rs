@@ -13,7 +13,7 @@ use crate::sys::thread;
 /// How long a thread waits for more work before it ends.
 const LINGER: Duration = Duration::from_millis(250);
 
-/// No code of the program's runs under a mutex of the pool's, so poisoning can be ignored.
+/// Only a waker's `clone` can panic under a mutex of the pool's, and that leaves nothing half changed.
 pub fn locked<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

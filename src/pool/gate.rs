@@ -1,7 +1,7 @@
 //! The lines in which the callers of one process wait, and the members that the gate lends them.
 //!
 //! Only the first of a line goes to the file, and it stays in the line until it has a hold or gives
-//! up. So the others need no member. The gate grants no hold: the registers still decide.
+//! up. So those behind the second need no member. The gate grants no hold: the registers still decide.
 
 use std::collections::VecDeque;
 use std::sync::atomic::AtomicBool;
@@ -60,6 +60,7 @@ pub struct Gate {
 
 #[derive(Default)]
 pub struct GateState {
+    order: Order,
     #[expect(clippy::vec_box, reason = "the spare and the loans take them as boxes")]
     idle: Vec<Box<PooledLock>>,
     /// How many members are on loan for exclusive holds, and how many for readers and slots.
@@ -97,12 +98,17 @@ pub struct Loan(Option<Box<PooledLock>>);
 
 impl Gate {
     pub fn new(order: Order) -> Arc<Self> {
-        let (spare, has_waiters, state) = (Spare::closed(), false.into(), Mutex::default());
+        let (spare, has_waiters) = (Spare::closed(), false.into());
+        let state = Mutex::new(GateState { order, ..GateState::default() });
         Arc::new(Self { order, process: ProcessStamp::this_process(), spare, has_waiters, state })
     }
 
     /// Adds an idle member.
     pub fn add(self: &Arc<Self>, lock: Lock) {
+        // A signal handler may have forked while we attached.
+        if !self.process.is_this_process() {
+            return;
+        }
         let (gate, endings) = (Arc::clone(self), [Ending::Untouched; 2]);
         self.update(|state| {
             let table = lock.member.table();
@@ -142,9 +148,8 @@ impl Gate {
             Contents::Closed => {}
         }
         let result = change(&mut state);
-        let wakers = [Line::Waiters, Line::ThreadTries, Line::TaskTries].map(|line| {
-            state.is_due(line, self.order).then(|| state.lines[line as usize][0].waker.take())?
-        });
+        let wakers = [Line::Waiters, Line::ThreadTries, Line::TaskTries]
+            .map(|line| state.is_due(line).then(|| state.lines[line as usize][0].waker.take())?);
         let has_waiters = !state.waiters().is_empty();
         self.has_waiters.store(has_waiters, Relaxed);
         let most = if state.closed { 0 } else { MOST_IDLE };
@@ -206,10 +211,8 @@ impl GateState {
     /// handle would take now. Writers queue afresh, which gives other processes their turns.
     pub fn draw_ticket(&mut self, position: usize) {
         let request = &mut self.lines[Line::Waiters as usize][position];
-        if request.mode != Mode::Exclusive {
-            request.ticket =
-                self.table.as_ref().filter(|table| table.intact()).map(Queue::draw_ticket);
-        }
+        let table = self.table.as_ref().filter(|it| request.mode != Mode::Exclusive && it.intact());
+        request.ticket = table.map(Queue::draw_ticket);
     }
 
     /// Whether a try must fail, because it cannot share the lock with a waiter that came before it.
@@ -217,28 +220,21 @@ impl GateState {
         self.waiters().iter().any(|other| mode == Mode::Exclusive || other.mode == Mode::Exclusive)
     }
 
-    /// Whether this request may go to the file now. If not, `waker` is exchanged for its old one.
-    pub fn admits(
-        &mut self,
-        line: Line,
-        number: u64,
-        order: Order,
-        waker: &mut Option<Waker>,
-    ) -> bool {
+    /// Whether this request may go to the file now. If not, it notes the waker, and returns the old.
+    pub fn admit(&mut self, line: Line, number: u64, waker: &Waker) -> Result<(), Option<Waker>> {
         let position = self.position(line, number);
-        if position == 0 && self.is_due(line, order) {
-            return true;
+        if position == 0 && self.is_due(line) {
+            return Ok(());
         }
-        std::mem::swap(&mut self.lines[line as usize][position].waker, waker);
         if (line, position) == (Line::Waiters, 0) {
             let now = Instant::now();
             self.no_barging = now - *self.first_refused.get_or_insert(now) >= BARGING_WINDOW;
         }
-        false
+        Err(self.lines[line as usize][position].waker.replace(waker.clone()))
     }
 
     /// Whether the first of the line may go to the file.
-    fn is_due(&self, line: Line, order: Order) -> bool {
+    fn is_due(&self, line: Line) -> bool {
         let Some(first) = self.lines[line as usize].front() else { return false };
         if line == Line::Waiters {
             // A writer waits for the pool's sharers in the file's queue, where other processes'
@@ -247,11 +243,10 @@ impl GateState {
         }
         // A try asks the file once the file knows of what comes before it. Only readers pass each other.
         let mut ahead = self.waiters().iter().take_while(|other| other.number < first.number);
+        let may_pass = (self.order, first.mode) == (Order::Barge, Mode::Shared);
         self.writers > 0
             || self.waiters().front().is_some_and(|waiter| waiter.is_in_file_queue)
-            || ahead.all(|other| {
-                (order, first.mode, other.mode) == (Order::Barge, Mode::Shared, Mode::Shared)
-            })
+            || ahead.all(|other| may_pass && other.mode == Mode::Shared)
     }
 
     /// A member for the first of the line, if one is idle.
@@ -273,12 +268,9 @@ impl GateState {
     pub fn note_queued(&mut self, first: Waiter) -> bool {
         let waiters = &mut self.lines[Line::Waiters as usize];
         waiters[0].is_in_file_queue = true;
-        let Some(next) = waiters.get(1).filter(|_| first.mode != Mode::Exclusive) else {
-            return true;
-        };
-        let (mode, Some(ticket), false) = (next.mode, next.ticket, next.is_in_file_queue) else {
-            return true;
-        };
+        let next =
+            waiters.get(1).filter(|it| first.mode != Mode::Exclusive && !it.is_in_file_queue);
+        let Some(&Request { mode, ticket: Some(ticket), .. }) = next else { return true };
         let Some(mut loan) = self.lend_idle(mode) else { return false };
         let Lock { member, acquirer, .. } = &mut loan.get_mut().lock;
         if member.table().records_intact() {

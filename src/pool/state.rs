@@ -56,14 +56,15 @@ impl PoolState {
         timeout: Duration,
         finish: F,
     ) -> impl Future<Output = Result<T>> + use<T, F> {
-        let (state, mut slow) = (Arc::clone(self), None);
+        let (mut state, mut slow) = (Some(Arc::clone(self)), None);
         poll_fn(move |context| {
-            if slow.is_none() {
-                if let Some(hold) = state.first_attempt(mode, Caller::Task, true) {
-                    return Poll::Ready(Ok(finish(Some(hold))));
-                }
+            if let Some(hold) =
+                state.as_ref().and_then(|it| it.first_attempt(mode, Caller::Task, true))
+            {
+                return Poll::Ready(Ok(finish(Some(hold))));
             }
-            let slow = slow.get_or_insert_with(|| state.slow_path(mode, timeout));
+            let start = || state.take().expect("one start").slow_path(mode, timeout);
+            let slow = slow.get_or_insert_with(start);
             slow.as_mut().poll(context).map_ok(&finish)
         })
     }
@@ -104,10 +105,10 @@ impl PoolState {
     }
 
     #[cold]
-    fn slow_path(self: &Arc<Self>, mode: Mode, timeout: Duration) -> SlowPath {
-        let (state, deadline) = (Arc::clone(self), Deadline::after(timeout));
+    fn slow_path(self: Arc<Self>, mode: Mode, timeout: Duration) -> SlowPath {
+        let deadline = Deadline::after(timeout);
         Box::pin(async move {
-            Ok(state.acquire(mode, deadline, Caller::Task).await?.map(PoolHold::start_tracking))
+            Ok(self.acquire(mode, deadline, Caller::Task).await?.map(PoolHold::start_tracking))
         })
     }
 

@@ -216,7 +216,11 @@ impl Comparison {
         let start = Instant::now();
         while !done(self) {
             self.waiters.iter_mut().flat_map(|it| &mut it.calls).for_each(|call| _ = call.answer());
-            assert!(start.elapsed().as_secs() < 60, "stuck after {:#?}", self.history);
+            if start.elapsed().as_secs() >= 4 {
+                let answers = |it: &mut Request| (it.kind, it.calls.each_mut().map(Call::answer));
+                let waiters: Vec<_> = self.waiters.iter_mut().map(answers).collect();
+                panic!("stuck after {:?}, with the later waiters {waiters:?}", self.history);
+            }
             thread::sleep(Duration::from_micros(100));
         }
     }
