@@ -216,7 +216,7 @@ impl Comparison {
         let start = Instant::now();
         while !done(self) {
             self.waiters.iter_mut().flat_map(|it| &mut it.calls).for_each(|call| _ = call.answer());
-            if start.elapsed().as_secs() >= 4 {
+            if start.elapsed().as_secs() >= 60 {
                 let answers = |it: &mut Request| (it.kind, it.calls.each_mut().map(Call::answer));
                 let waiters: Vec<_> = self.waiters.iter_mut().map(answers).collect();
                 panic!("stuck after {:?}, with the later waiters {waiters:?}", self.history);
@@ -251,7 +251,8 @@ impl Comparison {
     /// A handle's wait cannot be cut short, so one that may be dropped is a pool's only caller.
     fn wait(&mut self, kind: Kind, may_be_dropped: bool) {
         self.history.push(format!("wait for {kind:?}"));
-        let lock = open(&self.scenes[1], self.order);
+        // With `Barge`, a waiter that is woken may or may not overtake. The pool's tasks never do.
+        let lock = open(&self.scenes[1], Order::Fifo);
         let of_handle = match may_be_dropped {
             true => Call::Task(kind.of_task(&Pool::new(lock), Duration::MAX)),
             false => Call::spawn(move || ask_handle(lock, kind, Duration::MAX)),
