@@ -6,7 +6,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::process::Stdio;
 
 use crate::common::terminal::Terminal;
-use crate::common::{ANONLOCK, HOLD, Process, Scene, skip, text};
+use crate::common::{ANONLOCK, HOLD, Process, Scene, eventually, skip, text};
 use anonlock::{Lock, Options};
 use serde_json::{Value, json};
 
@@ -185,4 +185,14 @@ fn watch_fits_the_terminal() {
     assert!(lines.len() == 7 && lines.iter().all(|line| line.len() <= 60), "{frame}");
     assert!(lines[0].starts_with("lock: held") && lines[4].ends_with("..."), "{frame}");
     assert_eq!(lines[6], "... and 6 more lines");
+}
+
+#[test]
+fn a_program_that_is_python_shows_its_script_and_no_argument() {
+    use std::os::unix::process::CommandExt;
+    let scene = Scene::new();
+    let mut program = scene.anonlock(&["stress", "-f", "lock", "--workers=1", "--seconds=inf"]);
+    let _program = Process::spawn(program.arg0("python3"));
+    let command = || anonlock::inspect(&scene.lock).ok()?.members.pop().map(|it| it.command);
+    eventually("it names the script", || command().is_some_and(|it| it == "python3 stress"));
 }
