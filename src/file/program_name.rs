@@ -4,8 +4,16 @@
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
 
+use crate::sys::process;
+
 pub fn program_name() -> Vec<u8> {
-    let mut words = std::env::args_os().map(OsString::into_vec);
+    let mut words = Vec::from_iter(std::env::args_os().map(OsString::into_vec));
+    // With musl, a library that another language has loaded is given no arguments.
+    if words.is_empty() {
+        let line = process::command_line();
+        words.extend(line.split(|&byte| byte == 0).filter(|word| !word.is_empty()).map(Vec::from));
+    }
+    let mut words = words.into_iter();
     let name = words.next().unwrap_or_default();
     match is_python(&name).then(|| python_script(words)).flatten() {
         Some(script) => [name, script].join(&b' '),

@@ -59,6 +59,11 @@ fn read_text(path: &str) -> io::Result<String> {
     Ok(String::from_utf8_lossy(&read_bytes(path)?).into_owned())
 }
 
+/// Our own arguments, each with a NUL after it.
+pub fn command_line() -> Vec<u8> {
+    read_bytes("/proc/self/cmdline").unwrap_or_default()
+}
+
 /// Our own umask. The system call can read it only by changing it, which other threads would notice.
 pub fn umask() -> Option<u32> {
     let status = read_text("/proc/self/status").ok()?;

@@ -112,7 +112,15 @@ fn a_windows_line_end_spoils_no_number_and_is_named_in_a_lock() {
         let output = scene.anonlock(&["wait", option, " 5\r"]).output().unwrap();
         assert!(output.status.success() && output.stderr.is_empty(), "{output:?}");
     }
-    for option in ["--contenders=3\r", "--mode=600\r", "--time-limit=1h\r", "-j=2\r", "-E= 5"] {
+    for option in [
+        "-j2\r",
+        "-E 5",
+        "--contenders=3\r",
+        "--mode=600\r",
+        "--time-limit=1h\r",
+        "-j=2\r",
+        "-E= 5",
+    ] {
         let output = scene.output(&[option], "true");
         assert!(output.status.success() && !text(&output.stderr).contains("invalid"), "{output:?}");
     }
