@@ -121,7 +121,7 @@ fn a_windows_line_end_spoils_no_number_and_is_named_in_a_lock() {
         "-j=2\r",
         "-E= 5",
     ] {
-        let output = scene.output(&[option], "true");
+        let output = Scene::new().output(&[option], "true");
         assert!(output.status.success() && !text(&output.stderr).contains("invalid"), "{output:?}");
     }
     for lock in ["--name=x\r", "--file=x\r"] {
