@@ -19,7 +19,8 @@ pub const STOPS: [Signal; 3] = [Signal::SIGTSTP, Signal::SIGTTIN, Signal::SIGTTO
 pub struct Set(u64);
 
 impl Set {
-    pub const ALL: Self = Self(u64::MAX);
+    /// All but SIGBUS, which must stay unblocked to guard the mapping.
+    pub const RELAYED: Self = Self(!(1 << (libc::SIGBUS - 1)));
 
     pub fn of(signals: impl IntoIterator<Item = Signal>) -> Self {
         signals.into_iter().fold(Self(0), |set, signal| set.with(signal as c_int))
@@ -140,11 +141,18 @@ pub fn queued_info(signal: c_int, value: u64) -> QueuedInfo {
     QueuedInfo { head: [signal, 0, libc::SI_QUEUE, 0], pid, uid, value, rest: [0; 12] }
 }
 
-/// Stops this process until it is continued, and takes that SIGCONT. Returns false at once if a
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Resumed {
+    BySigcont,
+    /// The kernel does not stop a process group that no shell could continue.
+    AtOnce,
+}
+
+/// Stops this process until it is continued, and takes that SIGCONT. Returns `None` at once if a
 /// SIGCONT is pending, or if `still_wanted` says no. One that comes while that is asked cancels the stop.
-pub fn stop_self(signal: Signal, still_wanted: impl FnOnce() -> bool) -> bool {
+pub fn stop_self(signal: Signal, still_wanted: impl FnOnce() -> bool) -> Option<Resumed> {
     if Set::pending().contains(libc::SIGCONT) {
-        return false;
+        return None;
     }
     let stop = Set::of([signal]);
     let handler = set_handler(signal, SigHandler::SigDfl);
@@ -152,9 +160,10 @@ pub fn stop_self(signal: Signal, still_wanted: impl FnOnce() -> bool) -> bool {
     if wanted {
         stop.unblock().set_as_mask();
     }
-    receive(if wanted { Set::of([Signal::SIGCONT]) } else { stop }, Some(Duration::ZERO));
+    let taken =
+        receive(if wanted { Set::of([Signal::SIGCONT]) } else { stop }, Some(Duration::ZERO));
     set_handler(signal, handler);
-    wanted
+    wanted.then_some(if taken.is_some() { Resumed::BySigcont } else { Resumed::AtOnce })
 }
 
 pub fn die_of(signal: Signal) -> ! {

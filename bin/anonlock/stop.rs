@@ -7,7 +7,7 @@ use std::fs;
 use std::os::unix::fs::MetadataExt;
 use std::time::{Duration, Instant};
 
-use anonlock::job::{KEEPER, Location};
+use anonlock::job::Location;
 use anonlock::observe::{Inspector, Taker, Unfinished};
 use anonlock::{ErrorKind, MemberInfo, State};
 use clap::{ArgMatches, Command};
@@ -172,7 +172,7 @@ impl Stop {
         let found = match taker {
             None | Some(Taker::Descriptors) => Found::NotAJob,
             Some(Taker::Job) => {
-                let mut keepers = Vec::from_iter(processes::all().filter(is_keeper));
+                let mut keepers = Vec::from_iter(processes::all().filter(Process::is_keeper));
                 // A nested job's keeper can become the child of the keeper that we look for.
                 keepers.sort_by_key(|keeper| (keeper.start, keeper.pid));
                 let may_not_look = keepers.iter().any(|keeper| took(keeper.pid).is_none())
@@ -208,6 +208,9 @@ impl Stop {
                         self.report(why.status, &format!("{}: {}", describe(holder), why.message));
                         return false;
                     }
+                }
+                Found::Waiting(wrapper) if self.start.elapsed() > self.kill_after => {
+                    let _ = wrapper.signal(libc::SIGKILL);
                 }
                 Found::Keeper(_) | Found::Waiting(_) => {}
                 _ => return false,
@@ -250,10 +253,6 @@ fn why_stuck(keeper: &Process) -> Option<Failure> {
             ),
         )
     })
-}
-
-fn is_keeper(process: &Process) -> bool {
-    process.name == KEEPER.to_bytes() && !process.zombie
 }
 
 fn is_wrapper(process: &Process) -> bool {

@@ -6,7 +6,7 @@ use std::os::unix::fs::MetadataExt;
 use std::process::{Command, Stdio};
 use std::sync::{Mutex, PoisonError};
 
-use anonlock::job::{KEEPER, escape};
+use anonlock::job::escape;
 use anonlock::{MemberInfo, State};
 
 use crate::processes::Process;
@@ -46,8 +46,7 @@ pub fn of_member(member: &MemberInfo) -> Option<String> {
     let own = Some(member.pid).filter(|_| member.state != State::Dead).filter(is_member);
     // Once the wrapper has gone, the pid is that of the job's work.
     let parent = || Process::of(Process::of(member.pid)?.parent);
-    let keeper =
-        || parent().filter(|it| it.name == KEEPER.to_bytes()).map(|it| it.pid).filter(is_member);
+    let keeper = || parent().filter(Process::is_keeper).map(|it| it.pid).filter(is_member);
     let pid = member.carriers.first().copied().or(own).or_else(keeper)?;
     Some(name(fs::metadata(format!("/proc/{pid}")).ok()?.uid()))
 }

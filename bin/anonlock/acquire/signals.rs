@@ -62,9 +62,9 @@ impl Signals {
         signals
     }
 
-    /// From now on every signal must be received, except SIGBUS, which guards the mapping.
+    /// From now on every signal waits to be received.
     pub fn block_all(&self) {
-        Set::ALL.without(Set::of([SIGBUS])).set_as_mask();
+        Set::RELAYED.set_as_mask();
     }
 
     /// For the moment before `exec`. It allocates nothing.

@@ -4,6 +4,7 @@ use std::fs::{self, File};
 use std::io::Read;
 use std::path::Path;
 
+use anonlock::job::KEEPER;
 use libc::c_int;
 
 /// The parts of `/proc/PID/stat` that the command needs.
@@ -57,6 +58,10 @@ impl Process {
     /// Whether it has still not ended.
     pub fn lives(&self) -> bool {
         Self::of(self.pid).is_some_and(|now| now.start == self.start && !now.zombie)
+    }
+
+    pub fn is_keeper(&self) -> bool {
+        self.name == KEEPER.to_bytes()
     }
 
     pub fn ignores(&self, signal: c_int) -> bool {

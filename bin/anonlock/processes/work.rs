@@ -40,6 +40,9 @@ impl Work {
     pub fn list(&mut self) -> Vec<Process> {
         let mut tree = self.descendants();
         if let Some(sessions) = &mut self.sessions {
+            // A nested job's keeper makes a session when it stays for its work, which is ours too.
+            let nested = tree.iter().filter(|it| it.is_keeper() && sessions.contains(&it.session));
+            sessions.extend(Vec::from_iter(nested.map(|keeper| keeper.pid)));
             while let Some(step) = new_step(&tree, sessions) {
                 sessions.insert(step);
             }
@@ -55,6 +58,21 @@ impl Work {
         // Twice, since a process may fork and then become a daemon during one listing.
         let seen = (0..2).find_map(|_| self.list().first().map(|process| process.pid));
         seen.or_else(|| (self.sessions.is_none() || !self.is_visible()).then_some(self.keeper))
+    }
+
+    /// The kernel hangs up on a stopped process group that loses its last parent in the session,
+    /// since no shell will continue it. It does not if that parent leaves by `setsid`, as the keeper has.
+    pub fn hang_up_orphans(&mut self, spared_group: u32) {
+        let work = self.list();
+        let groups: HashMap<u32, u32> = work.iter().map(|it| (it.pid, it.group)).collect();
+        let has_shell =
+            |it: &&Process| groups.get(&it.parent).is_some_and(|&group| group != it.group);
+        let stopped = work.iter().filter(|it| it.stopped && it.group != spared_group);
+        let mut orphaned: HashSet<u32> = stopped.map(|process| process.group).collect();
+        work.iter().filter(has_shell).for_each(|process| _ = orphaned.remove(&process.group));
+        for process in work.iter().filter(|process| orphaned.contains(&process.group)) {
+            let _ = process.signal(libc::SIGHUP).and_then(|()| process.signal(libc::SIGCONT));
+        }
     }
 
     /// Whether a listing shows every child of the keeper. With `hidepid`, pid 1 is hidden too.

@@ -9,12 +9,12 @@ use std::os::fd::AsRawFd;
 use std::time::{Duration, Instant};
 
 use libc::c_int;
-use nix::sys::signal::Signal::{self, SIGSTOP};
+use nix::sys::signal::Signal::{self, SIGSTOP, SIGTSTP};
 use nix::sys::wait::{Id, WaitPidFlag, WaitStatus, waitid};
 use nix::unistd::{Pid, getpgid, getpgrp};
 
 use crate::processes::Process;
-use crate::signals::{self, as_stop};
+use crate::signals::{self, Resumed, as_stop};
 
 /// A command that catches Ctrl-Z may answer it with SIGSTOP, as `top` does. After this long, we
 /// take a SIGSTOP to be from another process. That will continue only the command, so we do not stop.
@@ -25,7 +25,7 @@ pub struct Child {
     /// The raw status, once it has ended, since nix has no value for a real-time signal.
     pub status: Option<c_int>,
     /// The signal that it is stopped by.
-    pub stopped_by: Option<Signal>,
+    stopped_by: Option<Signal>,
     /// A stop signal that we got and have not yet obeyed, and when.
     pub stop_request: Option<(Signal, Instant)>,
 }
@@ -84,7 +84,7 @@ impl Child {
         unsafe { libc::kill(if leads_group { -pid } else { pid }, signal) };
     }
 
-    /// If the command is stopped for the shell's sake, stops too, until we are continued. Returns
+    /// For the keeper: if the command is stopped for the shell's sake, stops too, until we are continued. Returns
     /// whether it has. `caller` is the wrapper's parent.
     pub fn follow_stop(&mut self, caller: Pid, may_stop: impl Fn() -> bool) -> bool {
         let Some(stopped_by) = self.stopped_by else { return false };
@@ -102,32 +102,33 @@ impl Child {
             (_, request) if request.is_some() || shell_waits => stopped_by,
             _ => return false,
         };
-        let group = self.pid.as_raw();
-        self.stop_with(signal, may_stop, || {
-            if had_terminal && foreground() == getpgrp() {
-                // SAFETY: the call takes no pointer.
-                unsafe { libc::tcsetpgrp(terminal, group) };
-            }
-        })
-    }
-
-    /// Stops us, unless the child has gone on meanwhile. Once we are continued, it runs `resumed`
-    /// and continues the child, since `fg` continues only our own group. Returns whether we stopped.
-    pub fn stop_with(
-        &mut self,
-        signal: Signal,
-        may_stop: impl Fn() -> bool,
-        resumed: impl FnOnce(),
-    ) -> bool {
-        if !may_stop() || !signals::stop_self(signal, || !self.has_news() && may_stop()) {
+        if !may_stop() || signals::stop_self(signal, || !self.has_news() && may_stop()).is_none() {
             return false;
         }
+        if had_terminal && foreground() == getpgrp() {
+            // SAFETY: the call takes no pointer.
+            unsafe { libc::tcsetpgrp(terminal, self.pid.as_raw()) };
+        }
+        self.resume();
+        true
+    }
+
+    /// For the wrapper: if the keeper is stopped, stops too, until we are continued.
+    pub fn follow_any_stop(&mut self) {
+        // A script may send SIGSTOP to its `$PPID`. We answer with a signal that a SIGCONT can cancel.
+        let signal = self.stopped_by.map(|it| if it == SIGSTOP { SIGTSTP } else { it });
+        let resumed = signal.and_then(|signal| signals::stop_self(signal, || !self.has_news()));
+        if resumed == Some(Resumed::BySigcont) {
+            self.resume();
+        }
+    }
+
+    /// `fg` continues only our own group, and `kill` may continue only us.
+    fn resume(&mut self) {
         (self.stop_request, self.stopped_by) = (None, None);
-        resumed();
         if !self.has_news() {
             self.send_to_group(libc::SIGCONT);
         }
-        true
     }
 
     /// Whether the child has stopped, continued or ended since [`Self::reap`].

@@ -30,7 +30,7 @@ pub enum End {
     Stopped,
     /// The command could not be started.
     Unrunnable(Errno),
-    /// This signal came before the command had started, or ended the wait for work past its limit.
+    /// This signal came before the command had started.
     Cancelled(Signal),
 }
 

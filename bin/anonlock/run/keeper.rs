@@ -53,8 +53,8 @@ struct Keeper<'a> {
     /// How the job ended for its caller, once the wrapper has gone.
     reported: Option<End>,
     heard: Heard,
-    /// A signal that asked the job to end when its time was already up. The wrapper then stops waiting.
-    impatience: Option<Signal>,
+    /// Whether a signal has asked the job to end when its time was already up.
+    impatient: bool,
 }
 
 /// For the wrapper's new child, which has every signal blocked.
@@ -79,7 +79,7 @@ pub fn main(
         countdown: Countdown::start(line.time_limit),
         reported: None,
         heard: Heard::new(wrapper.pid),
-        impatience: None,
+        impatient: false,
     };
     let end = keeper.run(signals);
     if knows_work || !keeper.awaits_work(end) {
@@ -124,7 +124,7 @@ impl Keeper<'_> {
                 self.holds.show_pid(command.pid());
             }
             let timeout = pause.into_iter().chain(self.countdown.next_step()).min();
-            if let Some(received) = signals::receive(Set::ALL, timeout) {
+            if let Some(received) = signals::receive(Set::RELAYED, timeout) {
                 self.handle(command, received);
             }
             let has_children = command.reap();
@@ -135,7 +135,7 @@ impl Keeper<'_> {
                 self.end_work(command);
             }
             let Some(command_end) = command_end else {
-                if command.follow_stop(self.wrapper.caller, || !self.countdown.is_up()) {
+                if command.follow_stop(self.wrapper.caller, || self.may_stop()) {
                     self.continue_wrapper();
                 }
                 continue;
@@ -164,14 +164,16 @@ impl Keeper<'_> {
         // When the first process of a PID namespace ends, the kernel kills the others.
         self.wrapper.pid == 1
             || match self.countdown.cause() {
-                Some(_) => self.impatience.is_none() && self.work.is_visible(),
+                // With `-o`, to let the wrapper go would end the hold.
+                Some(_) if self.impatient && !self.line.wrapper_releases() => false,
+                Some(_) => self.work.is_visible(),
                 None => self.line.whole_tree,
             }
     }
 
     fn end_of_command(&mut self, status: c_int) -> End {
         // A signal to the whole group may have ended the command before we read our own copy.
-        while let Some(late) = signals::receive(Set::ALL, Some(Duration::ZERO)) {
+        while let Some(late) = signals::receive(Set::RELAYED, Some(Duration::ZERO)) {
             self.note(late);
         }
         let end = End::of(status, self.heard.told_to_end, self.heard.interrupted);
@@ -193,8 +195,9 @@ impl Keeper<'_> {
         if wrapper_died && signal == SIGCONT || !self.heard.add(received) {
             return false;
         }
-        if self.countdown.cause().is_some() {
-            self.impatience = as_request_to_end(signal).or(self.impatience);
+        self.impatient |= self.countdown.cause().is_some() && as_request_to_end(signal).is_some();
+        if signal == SIGCONT && !received.is_from(self.wrapper.pid) {
+            self.continue_wrapper();
         }
         true
     }
@@ -221,9 +224,14 @@ impl Keeper<'_> {
         }
     }
 
+    /// Once the job is to be ended, we must keep running.
+    fn may_stop(&self) -> bool {
+        !self.countdown.is_up() && !stop_request::is_pending()
+    }
+
     /// Obeys a stop signal for which there is no command.
     fn stop(&self, signal: Signal) {
-        if signals::stop_self(signal, || !self.countdown.is_up()) {
+        if signals::stop_self(signal, || self.may_stop()).is_some() {
             self.continue_wrapper();
         }
     }
@@ -258,11 +266,14 @@ impl Keeper<'_> {
     /// Lets the wrapper exit, while we stay for the work.
     fn dismiss_wrapper(&mut self, end: End) {
         // The caller's signals and terminal no longer concern us.
-        let _ = setsid();
+        let callers_group = getpgrp().as_raw() as u32;
+        if setsid().is_ok() {
+            self.work.hang_up_orphans(callers_group);
+        }
         if self.reported.is_none() {
             self.holds.mark(end);
             self.close_callers_descriptors();
-            let end = self.impatience.map_or(end, End::Cancelled);
+            let end = if self.impatient && self.heard.interrupted { End::Interrupted } else { end };
             self.reported = Some(end);
             self.mailboxes.report.put(Report { end, keys: self.heard.keys, keeper_stays: true });
             let _ = signals::send(self.wrapper.pid, SIGCHLD, None);

@@ -6,7 +6,7 @@ use std::time::Duration;
 use libc::c_int;
 
 use crate::processes::Process;
-use crate::signals::{Received, Sender};
+use crate::signals::{Received, Sender, Set};
 
 const SIGNAL: c_int = 62;
 /// The top bits of the value. The others are milliseconds.
@@ -18,6 +18,11 @@ pub fn send(keeper: &Process, kill_after: Duration) -> nix::Result<()> {
     keeper.signal_with(SIGNAL, MARK | milliseconds)?;
     // It may be stopped with its job.
     keeper.signal(libc::SIGCONT)
+}
+
+/// Whether a request has come that we have not yet read.
+pub fn is_pending() -> bool {
+    Set::pending().contains(SIGNAL)
 }
 
 /// The time until SIGKILL, if this is such a request.

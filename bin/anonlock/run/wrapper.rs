@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use nix::sys::signal::Signal::{self, SIGSTOP};
+use nix::sys::signal::Signal;
 use nix::sys::wait;
 use nix::unistd::{ForkResult, Pid, fork, getppid};
 
@@ -40,7 +40,7 @@ pub fn run(line: &CommandLine, signals: &Signals, mut holds: Holds) -> End {
 fn relay(mut keeper: Child, mailboxes: &Mailboxes) -> (End, Set) {
     let mut keys = Set::default();
     let report = loop {
-        match signals::receive(Set::ALL, None) {
+        match signals::receive(Set::RELAYED, None) {
             Some(Received { signal: libc::SIGCHLD, .. }) | None => {}
             Some(it) if it.is_from(keeper.pid()) || it.is_from(std::process::id()) => {}
             Some(Received { signal, sender: Sender::Kernel }) => {
@@ -50,14 +50,13 @@ fn relay(mut keeper: Child, mailboxes: &Mailboxes) -> (End, Set) {
             Some(Received { signal, .. }) => _ = signals::send(keeper.pid(), signal, None),
         }
         keeper.reap();
-        match (mailboxes.report.take(), keeper.status, keeper.stopped_by) {
-            (Some(report), ..) => break report,
+        match (mailboxes.report.take(), keeper.status) {
+            (Some(report), _) => break report,
             // Somebody killed it, perhaps as the command's `$PPID`. The descriptors keep the holds.
-            (None, Some(status), _) => {
+            (None, Some(status)) => {
                 signals::die_of(Signal::try_from(libc::WTERMSIG(status)).unwrap_or(Signal::SIGKILL))
             }
-            (None, None, None | Some(SIGSTOP)) => {}
-            (None, None, Some(stop)) => _ = keeper.stop_with(stop, || true, || ()),
+            (None, None) => keeper.follow_any_stop(),
         }
     };
     if !report.keeper_stays && keeper.status.is_none() {

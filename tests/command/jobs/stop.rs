@@ -9,6 +9,7 @@ use super::cut_short::{DAEMON, start, stop, unshare};
 use super::time_limit::{alive, status};
 use super::tree::{add_tick, can_run, start_ticking, unprivileged};
 use crate::common::shell::Shell;
+use crate::common::terminal::with_signals;
 use crate::common::{ANONLOCK, HOLD, Process, Scene, await_kernel_state, eventually, skip, text};
 use nix::sys::signal::Signal::*;
 use nix::sys::signal::killpg;
@@ -59,6 +60,18 @@ fn it_ends_a_job_that_is_stopped() {
         assert_eq!(run_stop(&scene, &["--kill-after", "1h"]).0, 0);
         assert!(alive(&scene, "work").is_empty() && scene.is_free());
         assert_eq!(status(&mut job), Some(143));
+    }
+}
+
+#[test]
+fn it_ends_a_background_job_that_stops_again_whenever_it_is_continued() {
+    let scene = Scene::new();
+    let mut shell = super::keys::shell(&scene);
+    for _ in 0..20 {
+        shell.press("\"$ANONLOCK\" $job cat & wait $!\n");
+        assert_eq!(super::keys::last_status(&mut shell), "149");
+        let mut stop = Process::spawn(&mut scene.anonlock(&["stop", "-f", "lock"]));
+        assert_eq!(status(&mut stop), Some(0));
     }
 }
 
@@ -153,10 +166,14 @@ fn it_ends_a_job_that_has_this_lock_and_waits_for_another() {
     let scene = Scene::new();
     let mut other = Process::spawn(&mut scene.anonlock(&["run", "-f", "other", "-c", HOLD]));
     other.entered();
-    let mut job = scene.start(&["-f", "other"]);
-    scene.await_state(job.pid(), anonlock::State::Holding);
-    assert_eq!(run_stop(&scene, &[]).0, 0);
-    assert!(job.finish().signal() == Some(SIGTERM as i32) && other.finish().success());
+    for (ignored, grace, signal) in [(&[][..], "1h", SIGTERM), (&[SIGTERM], ".1", SIGKILL)] {
+        let mut job =
+            Process::spawn(with_signals(&mut scene.run(&["-fother", "true"]), ignored, &[]));
+        scene.await_state(job.pid(), anonlock::State::Holding);
+        assert_eq!(run_stop(&scene, &["--kill-after", grace]).0, 0);
+        assert_eq!(job.finish().signal(), Some(signal as i32));
+    }
+    assert!(other.finish().success());
 }
 
 #[test]

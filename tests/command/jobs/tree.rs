@@ -156,12 +156,15 @@ fn work_that_forks_and_exits_in_a_loop_keeps_the_hold_and_the_limit_ends_it() {
     if !can_run(HOPPER) {
         return;
     }
-    let scene = Scene::new();
-    let mut job = start_ticking(&scene, &mut scene.run(&["-c", &format!("{DAEMON} {HOPPER}")]));
-    assert_eq!(stop(&mut job, SIGTERM), Some(143));
-    assert!(scene.output(&["-w", ".5"], "true").status.code() == Some(1) && is_hopping(&scene));
-    fs::remove_file(scene.path("tick")).unwrap();
-    assert!(scene.output(&["-w", "2m"], "true").status.success() && !is_hopping(&scene));
+    for nested in [&[][..], &[ANONLOCK, "run", "-f", "inner"]] {
+        let scene = Scene::new();
+        let mut job =
+            start_ticking(&scene, scene.run(nested).args(["-c", &format!("{DAEMON} {HOPPER}")]));
+        assert_eq!(stop(&mut job, SIGTERM), Some(143));
+        assert!(scene.output(&["-w", ".5"], "true").status.code() == Some(1) && is_hopping(&scene));
+        fs::remove_file(scene.path("tick")).unwrap();
+        assert!(scene.output(&["-w", "2m"], "true").status.success() && !is_hopping(&scene));
+    }
 
     let (scene, mut job) = when_ready(|scene, limit| {
         add_tick(scene);
@@ -295,9 +298,33 @@ fn past_the_limit_a_signal_ends_the_wrapper_and_the_work_keeps_the_hold() {
     let command = job.line();
     eventually("the limit has ended the command", || stat(&command).is_empty());
     job.signal(SIGTERM);
-    eventually("the wrapper ends", || job.child.try_wait().unwrap().is_some());
-    assert_eq!(job.finish().signal(), Some(SIGTERM as i32));
+    assert_eq!(status(&mut job), Some(124));
     assert_held_until_the_last_tick(&scene, "");
+}
+
+#[test]
+fn past_the_limit_the_wrapper_stays_if_it_alone_has_the_hold() {
+    let (scene, mut job) = when_ready(|scene, limit| {
+        add_tick(scene);
+        let script = "echo $$; (trap '' TERM; exec ./tick) & wait";
+        scene.run(&["-o", limit, "--kill-after=1h", "-c", script])
+    });
+    let command = job.line();
+    eventually("the limit has ended the command", || stat(&command).is_empty());
+    job.signal(SIGTERM);
+    assert_held_until_the_last_tick(&scene, "");
+    assert_eq!(status(&mut job), Some(124));
+}
+
+#[test]
+fn stopped_work_that_no_shell_will_continue_is_hung_up() {
+    let scene = Scene::new();
+    let mut job = start_ticking(&scene, &mut scene.run(&["-c", "timeout 600 ./tick; true"]));
+    let tick = alive(&scene, "work")[0];
+    kill(tick, SIGSTOP).unwrap();
+    await_kernel_state(tick, "T");
+    assert_eq!(stop(&mut job, SIGTERM), Some(143));
+    assert!(scene.output(&["-w", "30"], "true").status.success());
 }
 
 #[test]
@@ -355,10 +382,12 @@ fn signals_to_the_commands_parent_act_on_the_wrapper() {
     assert!(job.finish().code() == Some(3) && !scene.is_free());
     drop(work);
 
-    let script = "echo in $PPID; kill -TSTP $PPID; read -r line; kill -KILL $PPID";
-    let mut job = Process::spawn(with_signals(&mut scene.run(&["-c", script]), &[], &[]));
-    let parent = Pid::from_raw(job.entered().unwrap() as i32);
-    await_kernel_state(job.pid(), "T");
-    kill(parent, SIGCONT).unwrap();
-    assert_eq!(job.finish().signal(), Some(SIGKILL as i32));
+    for signal in ["TSTP", "STOP"] {
+        let script = format!("echo in $PPID; kill -{signal} $PPID; read -r line; kill -KILL $PPID");
+        let mut job = Process::spawn(with_signals(&mut scene.run(&["-c", &script]), &[], &[]));
+        let parent = Pid::from_raw(job.entered().unwrap() as i32);
+        await_kernel_state(job.pid(), "T");
+        kill(parent, SIGCONT).unwrap();
+        assert_eq!(job.finish().signal(), Some(SIGKILL as i32));
+    }
 }
