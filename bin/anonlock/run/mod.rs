@@ -105,7 +105,9 @@ fn give_up(
     let signal = signals.request_to_end();
     let status = failure.as_ref().map_or(line.args.conflict_status, |failure| failure.status);
     log.iter().for_each(|log| log.gave_up(signal.map_or(status, |signal| 128 + signal as u8)));
-    signal.into_iter().for_each(|signal| signals::die_of(signal));
+    if let Some(signal) = signal {
+        signals::die_of(signal);
+    }
     failure.map_or(Ok(status), Err)
 }
 
