@@ -3,6 +3,7 @@
 //! A signal's handler can raise an exception between any two steps of Python code, even before the
 //! first line of an `__exit__`. So native code calls that code, and undoes the block if it fails.
 
+use pyo3::intern;
 use pyo3::prelude::*;
 use pyo3::types::{PyDict, PyTuple};
 
@@ -22,13 +23,14 @@ impl FileBlock {
     }
 
     fn __enter__(this: Bound<'_, Self>) -> PyResult<Bound<'_, Self>> {
-        let caller = interpreter(&this)?.get().caller(this.py(), None);
-        let start = call(&this.getattr("_block_start")?, ())?;
-        if let Err(error) = call(&this.getattr("acquire")?, ()) {
+        let py = this.py();
+        let caller = interpreter(&this)?.get().caller(py, None);
+        let start = call(&this.getattr(intern!(py, "_block_start"))?, ())?;
+        if let Err(error) = call(&this.getattr(intern!(py, "acquire"))?, ()) {
             call(&this.getattr("_undo_block")?, (start, None::<bool>))?;
             return Err(error);
         }
-        this.get().0.enter(this.py(), caller, start.unbind());
+        this.get().0.enter(py, caller, start.unbind());
         Ok(this)
     }
 
@@ -38,15 +40,18 @@ impl FileBlock {
         kind: &Bound<'_, PyAny>,
         _rest: &Bound<'_, PyTuple>,
     ) -> PyResult<()> {
-        let caller = interpreter(this)?.get().caller_of_exit(this.py());
-        let start = this.get().0.leave(this.py(), caller).ok().flatten().map(|(_, start)| start);
-        call(&this.getattr("_leave_block")?, (&start, kind)).map(drop).or_else(|error| {
-            call(&this.getattr("_undo_block")?, (&start, false))?;
-            Err(error)
-        })
+        let py = this.py();
+        let caller = interpreter(this)?.get().caller_of_exit(py);
+        let start = this.get().0.leave(py, caller).ok().flatten().map(|(_, start)| start);
+        call(&this.getattr(intern!(py, "_leave_block"))?, (&start, kind)).map(drop).or_else(
+            |error| {
+                call(&this.getattr("_undo_block")?, (&start, false))?;
+                Err(error)
+            },
+        )
     }
 }
 
 fn interpreter<'py>(block: &Bound<'py, FileBlock>) -> PyResult<Bound<'py, Interpreter>> {
-    Ok(block.getattr("_INTERPRETER")?.cast_into()?)
+    Ok(block.getattr(intern!(block.py(), "_INTERPRETER"))?.cast_into()?)
 }

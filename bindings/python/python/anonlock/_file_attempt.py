@@ -86,10 +86,13 @@ class Attempt:
     def _open(self) -> _native.OpenLock:
         # An event loop can be paused, and then holds up all who share descriptors with its waiters.
         group = id(_waiting.event_loop(self._task is not None))
-        # Another process may remove the directory again before we have made the file.
-        for _ in range(100):
-            with contextlib.suppress(FileNotFoundError):
+        tries = 0
+        while True:
+            try:
                 return _native.OpenLock(INTERPRETER, self._path, self._mode, group=group)
+            except FileNotFoundError:
+                # Another process may remove the directory again before we have made the file.
+                if (tries := tries + 1) > 100:
+                    raise
             with contextlib.suppress(FileNotFoundError, FileExistsError):
                 os.makedirs(os.path.dirname(self._path))
-        return _native.OpenLock(INTERPRETER, self._path, self._mode, group=group)

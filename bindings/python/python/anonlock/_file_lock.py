@@ -283,7 +283,7 @@ class AsyncFileLock(BaseFileLock):
         """Takes the lock, or raises `Timeout`. The result can start an `async with`."""
         # Not `async def`, which would not see the caller if `wait_for` ran it in a new task.
         ownership, caller = self._ownership, running_task()
-        level = Level(caller)
+        level = Level(task_number(caller))
         if caller is not None:
             ownership.refused.add(caller)
 

@@ -16,7 +16,6 @@ import contextvars
 import itertools
 import threading
 import weakref
-from typing import Callable
 
 from . import _native
 from ._interpreter import INTERPRETER, task_number
@@ -29,17 +28,17 @@ _in_context = contextvars.ContextVar("anonlock_levels", default=())
 
 
 class Level:
-    def __init__(self, task: object = None) -> None:
-        self.number, self.caller = next(_numbers), INTERPRETER.identity()
-        self.task = task_number(task)
-
-    def siblings(self, levels: list[Level]) -> list[Level]:
-        return [it for it in levels if (it.caller, it.task) == (self.caller, self.task)]
+    def __init__(self, task: int | None = None) -> None:
+        self.number, self.caller, self.task = next(_numbers), INTERPRETER.identity(), task
 
     def admits(self, new: Level) -> bool:
         """Two calls that a task has under way at once take turns."""
         is_earlier = self.task == new.task and self.number < new.number
         return new.task is None or is_earlier or weakref.ref(self) in _in_context.get()
+
+
+def _own(levels: list[Level], caller: object, task: int | None) -> list[Level]:
+    return [it for it in levels if it.task == task and it.caller == caller]
 
 
 class FileHold:
@@ -66,9 +65,10 @@ class Ownership:
         return Ownership, (self.thread_local,)
 
     def current(self) -> FileHold | None:
-        caller = INTERPRETER.identity()
-        for hold in self._ours():
-            if hold.levels and (hold.caller == caller or not self.thread_local):
+        for hold in list(self._holds):
+            caller = INTERPRETER.identity()
+            is_ours = hold.caller == caller if self.thread_local else hold.caller[0] == caller[0]
+            if is_ours and hold.levels:
                 return hold
         return None
 
@@ -93,27 +93,25 @@ class Ownership:
             return is_admitted
 
     def release(self, force: bool, task: object = None) -> None:
-        def choose(levels: list[Level]) -> list[Level]:
-            if (own := Level(task).siblings(levels)) or force or task in self.refused:
-                return levels if force else own[-1:]
-            return [it for it in levels if it not in self._blocks][-1:]
-
         if (hold := self.current()) is not None:
-            self._end(hold, choose, finished=True)
+            with hold.mutex:
+                ended = hold.levels
+                if not force and (len(ended) > 1 or task is not None):
+                    ended = self._releasable(ended, task)[-1:]
+                self._end(hold, ended, finished=True)
         if force and self.thread_local:
             for hold in self._ours():
                 if hold.thread() is None:
-                    self._end(hold, list, finished=False)
+                    with hold.mutex:
+                        self._end(hold, hold.levels, finished=False)
 
     def undo(self, start: Level, finished: bool | None) -> None:
         """Ends `start`, or the first level that its caller has added since. It also completes a
         `release` that was interrupted. With `None`, `owner_died` stays as it was."""
-
-        def choose(levels: list[Level]) -> list[Level]:
-            return [it for it in start.siblings(levels) if it.number >= start.number][:1]
-
         for hold in self._ours():
-            self._end(hold, choose, finished)
+            with hold.mutex:
+                own = _own(hold.levels, start.caller, start.task)
+                self._end(hold, [it for it in own if it.number >= start.number][:1], finished)
 
     def enter_block(self, task: object) -> None:
         """The level that `task` has just added is that of an `async with`."""
@@ -124,9 +122,9 @@ class Ownership:
         if `task` then has nothing to release, because that was done inside the block."""
         if not self._blocks:
             return True
-        leaver = Level(task)
-        self._blocks.remove(level := (leaver.siblings(self._blocks) or self._blocks)[-1])
-        level.caller, level.task = leaver.caller, leaver.task
+        leaver = INTERPRETER.identity(), task_number(task)
+        self._blocks.remove(level := (_own(self._blocks, *leaver) or self._blocks)[-1])
+        level.caller, level.task = leaver
         return bool(self._levels_of(task))
 
     def note_exception(self) -> None:
@@ -135,21 +133,24 @@ class Ownership:
             hold.finished = False
 
     def _levels_of(self, task: object) -> list[Level]:
-        return Level(task).siblings(hold.levels) if (hold := self.current()) else []
+        hold = self.current()
+        return _own(hold.levels, INTERPRETER.identity(), task_number(task)) if hold else []
+
+    def _releasable(self, levels: list[Level], task: object) -> list[Level]:
+        if (own := self._levels_of(task)) or task in self.refused:
+            return own
+        return [it for it in levels if it not in self._blocks]
 
     def _ours(self) -> list[FileHold]:
         """Not those from before a fork, whose mutexes may be locked for good."""
         process = INTERPRETER.identity()[0]
         return [hold for hold in list(self._holds) if hold.caller[0] == process]
 
-    def _end(
-        self, hold: FileHold, choose: Callable[[list[Level]], list[Level]], finished: bool | None
-    ) -> None:
-        with hold.mutex:
-            ended = choose(hold.levels)
-            hold.levels = [it for it in hold.levels if it not in ended]
-            if hold.levels:
-                hold.lock.pass_to(hold.levels[0].task)
-            else:
-                hold.lock.close(hold.finished and finished)
-                self._holds.discard(hold)
+    def _end(self, hold: FileHold, ended: list[Level], finished: bool | None) -> None:
+        """The caller has the hold's mutex."""
+        hold.levels = [] if ended is hold.levels else [it for it in hold.levels if it not in ended]
+        if hold.levels:
+            hold.lock.pass_to(hold.levels[0].task)
+        else:
+            hold.lock.close(hold.finished and finished)
+            self._holds.discard(hold)

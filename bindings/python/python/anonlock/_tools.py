@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
+import pwd
 from types import SimpleNamespace
 from typing import Any
 
@@ -16,8 +18,10 @@ class MemberInfo(SimpleNamespace):
 
     id: int
     pid: int
+    user: str | None
     state: str
     slot: int | None
+    slots: list[int]
     command: str
     seconds: float | None
     carriers: list[int]
@@ -88,6 +92,17 @@ def prune(
 
 
 def _snapshot(fields: dict[str, Any]) -> Snapshot:
-    fields["members"] = [MemberInfo(**member) for member in fields["members"]]
+    fields["members"] = [_member(**member) for member in fields["members"]]
     fields["obstacles"] = [Obstacle(**obstacle) for obstacle in fields["obstacles"]]
     return Snapshot(**fields)
+
+
+def _member(**fields: Any) -> MemberInfo:  # noqa: ANN401
+    member = MemberInfo(**fields, user=None)
+    member.slots = [] if member.slot is None else [member.slot]
+    with contextlib.suppress(OSError, KeyError):  # The process has gone, or its user has no name.
+        if member.carriers or member.state != "dead":
+            uid = os.stat(f"/proc/{(*member.carriers, member.pid)[0]}").st_uid
+            member.user = str(uid)
+            member.user = pwd.getpwuid(uid).pw_name
+    return member
