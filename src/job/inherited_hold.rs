@@ -34,13 +34,13 @@ impl InheritedHold {
         self.descriptions.iter().chain([&**self.file.file]).map(AsFd::as_fd)
     }
 
-    /// Records what the next holder is to be told, however an exclusive hold ends.
+    /// Records what the next holder is to be told, however an exclusive hold ends. To clear a
+    /// *tracked* hold counts as a death, so only an unfinished one stays tracked.
     pub fn set_ending(&self, ending: Ending) {
         let (table, id) = (self.member.table(), self.member.id());
         if table.intact() && self.member.hold_word().holder() == Some(id) {
             let hold = self.member.hold_word();
             match ending {
-                // The end of a tracked hold counts as a death.
                 Ending::Unfinished => hold.granted(id, true),
                 _ => hold.ended(ending).granted(id, false),
             }
@@ -56,7 +56,8 @@ impl InheritedHold {
         }
     }
 
-    /// Ends the hold for all who share the descriptors. Only one of them may call it, and only once:
+    /// Ends the hold for all who share the descriptors, by the steps that clear a dead member. Call
+    /// [`set_ending`](Self::set_ending) first. Only one process may call this, and only once:
     /// afterwards the member's record may be another's.
     pub fn release(&mut self) {
         if self.member.table().intact() {

@@ -55,7 +55,7 @@ pub use crate::member::{Grant, Outcome};
 pub use crate::sys::process::locked_by;
 pub use crate::wait::{Deadline, GRACE, Sleep};
 
-/// What is left of a carried hold's token, beside the bits that say that it is carried.
+/// How many bits of its token a block has for its note.
 const NOTE_BITS: u32 = 48;
 
 /// A member that takes strict turns. Dropping it unlocks its descriptors for all who share them.

@@ -21,14 +21,14 @@ const FIRST_OF_FEW: u64 = 32;
 const FIRST_OF_MANY: u64 = 1024;
 
 /// While it lasts, this process may open the descriptors of all its locks.
-pub struct Room {
+pub struct DescriptorBudget {
     /// The lowest number for the descriptors that the command inherits.
     pub first_descriptor: RawFd,
     /// The soft and the hard limit to go back to.
     restore: Option<(u64, u64)>,
 }
 
-impl Room {
+impl DescriptorBudget {
     /// Refuses more locks than the job could hold.
     pub fn make(locations: &[Location]) -> Result<Self, Failure> {
         let holds = locations.len() + environment::receipts_of_others(locations);
@@ -65,7 +65,7 @@ impl Room {
     }
 }
 
-impl Drop for Room {
+impl Drop for DescriptorBudget {
     fn drop(&mut self) {
         if let Some((soft, hard)) = self.restore {
             let _ = setrlimit(RLIMIT_NOFILE, soft, hard);

@@ -1,7 +1,7 @@
 //! The three things that a job or a block may wait for, in order: a file that it can attach to, its
 //! turn, and the end of any `flock -x`. Each has a step, a sleep and a reason.
 
-use std::ops::ControlFlow::{self, Break, Continue};
+use std::ops::ControlFlow::{Break, Continue};
 use std::os::fd::RawFd;
 use std::time::Duration;
 
@@ -35,7 +35,10 @@ pub enum Stage {
 }
 
 /// The lock, or the stage at which we must wait for it.
-pub type Step = Result<ControlFlow<Acquired, Stage>, Failure>;
+pub enum Step {
+    Acquired(Acquired),
+    Wait(Stage),
+}
 
 /// A request for one lock.
 pub struct Request<'a> {
@@ -60,51 +63,21 @@ impl<'a> Request<'a> {
     }
 
     /// Goes as far as it can from `stage`, or from the start.
-    pub fn step(&mut self, mut stage: Option<Stage>) -> Step {
+    pub fn step(&mut self, mut stage: Option<Stage>) -> Result<Step, Failure> {
         loop {
-            let mut job = match stage.take() {
-                None | Some(Stage::File(_)) => match self.attach()? {
-                    Continue(Ok(mut job)) => {
-                        if !job.prepare_slots(self.args.slots, &self.args.label)? {
-                            job.check_space()?;
-                            continue;
-                        }
-                        job
-                    }
-                    Continue(Err(error)) => return Ok(Continue(Stage::File(error))),
-                    Break(covered) => return Ok(Break(covered)),
-                },
-                Some(Stage::Turn(job, _) | Stage::Refused(job)) => job,
-                Some(Stage::Flock(job, grant)) if !job.share_flock(Duration::ZERO)? => {
-                    return Ok(Continue(Stage::Flock(job, grant)));
-                }
-                // Start again, on the file that has the name now.
-                Some(Stage::Flock(job, _)) if !job.has_its_name() => continue,
-                Some(Stage::Flock(job, Grant { owner_died, slot })) => {
-                    let kind = HoldKind::granted(self.args.mode, slot);
-                    let slots = match slot {
-                        Some(first) if self.args.slots > 1 => job.slots_beside(first),
-                        _ => Vec::from_iter(slot),
-                    };
-                    // Too few: the file has been emptied since.
-                    if slot.is_some() && slots.len() != usize::from(self.args.slots) {
-                        continue;
-                    }
-                    return Ok(Break(Acquired { job: Some(job), kind, slots, owner_died }));
-                }
+            let step = match stage.take() {
+                None | Some(Stage::File(_)) => self.attach()?,
+                Some(Stage::Turn(job, _) | Stage::Refused(job)) => self.take_turn(job)?,
+                Some(Stage::Flock(job, grant)) => self.take_flock(job, grant)?,
             };
-            match job.step(self.args.queued_mode(), self.deadline) {
-                Continue(sleep) => return Ok(Continue(Stage::Turn(job, sleep))),
-                Break(Outcome::Busy) => return Ok(Continue(Stage::Refused(job))),
-                Break(Outcome::Granted(grant)) => stage = Some(Stage::Flock(job, grant)),
-                // Start again. Dropping the job lets the file be set up anew.
-                Break(Outcome::FileLost) => job.check_space()?,
+            // `None`: the file was emptied or replaced. The job has been dropped, and we start again.
+            if let Some(step) = step {
+                return Ok(step);
             }
         }
     }
 
-    /// Breaks if an enclosing hold covers the request.
-    fn attach(&mut self) -> Result<ControlFlow<Acquired, anonlock::Result<Job>>, Failure> {
+    fn attach(&mut self) -> Result<Option<Step>, Failure> {
         let attached = attach(self.args, self.location, self.first_descriptor, self.grace)?;
         // A job that waits tries again after each sleep. With `-n` the grace is the only retry, so
         // each attach gets it.
@@ -114,13 +87,47 @@ impl<'a> Request<'a> {
         if attached.is_ok() && !std::mem::replace(&mut self.has_attached, true) {
             self.args.warn_of_other_mode(self.location);
         }
-        Ok(match nesting::covering_hold(self.args, self.location, attached.as_ref())? {
-            Some((kind, slots)) => {
-                let owner_died = attached.is_ok_and(|job| job.owner_died());
-                Break(Acquired { job: None, kind, slots, owner_died })
-            }
-            None => Continue(attached),
-        })
+        if let Some((kind, slots)) =
+            nesting::covering_hold(self.args, self.location, attached.as_ref())?
+        {
+            let owner_died = attached.is_ok_and(|job| job.owner_died());
+            return Ok(Some(Step::Acquired(Acquired { job: None, kind, slots, owner_died })));
+        }
+        let mut job = match attached {
+            Ok(job) => job,
+            Err(error) => return Ok(Some(Step::Wait(Stage::File(error)))),
+        };
+        if !job.prepare_slots(self.args.slots, &self.args.label)? {
+            return Ok(job.check_space().map(|()| None)?);
+        }
+        self.take_turn(job)
+    }
+
+    fn take_turn(&self, mut job: Job) -> Result<Option<Step>, Failure> {
+        match job.step(self.args.queued_mode(), self.deadline) {
+            Continue(sleep) => Ok(Some(Step::Wait(Stage::Turn(job, sleep)))),
+            Break(Outcome::Busy) => Ok(Some(Step::Wait(Stage::Refused(job)))),
+            Break(Outcome::Granted(grant)) => self.take_flock(job, grant),
+            Break(Outcome::FileLost) => Ok(job.check_space().map(|()| None)?),
+        }
+    }
+
+    /// For a job that has won the lock.
+    fn take_flock(&self, job: Job, grant: Grant) -> Result<Option<Step>, Failure> {
+        if !job.share_flock(Duration::ZERO)? {
+            return Ok(Some(Step::Wait(Stage::Flock(job, grant))));
+        }
+        let Grant { owner_died, slot } = grant;
+        let slots = match slot {
+            Some(first) if self.args.slots > 1 => job.slots_beside(first),
+            _ => Vec::from_iter(slot),
+        };
+        let was_emptied = slot.is_some() && slots.len() != usize::from(self.args.slots);
+        if was_emptied || !job.has_its_name() {
+            return Ok(None);
+        }
+        let kind = HoldKind::granted(self.args.mode, slot);
+        Ok(Some(Step::Acquired(Acquired { job: Some(job), kind, slots, owner_died })))
     }
 }
 

@@ -2,17 +2,16 @@
 //! lock, and every stage.
 
 use std::io::IsTerminal;
-use std::ops::ControlFlow::{Break, Continue};
 use std::ops::RangeInclusive;
 use std::time::{Duration, Instant};
 
 use anonlock::job::{Block, Deadline, Location, lock_order};
 use anonlock::{Error, ErrorKind};
 
-use super::limits::Room;
+use super::limits::DescriptorBudget;
 use super::lock_args::LockArgs;
 use super::signals::{self, Signals};
-use super::stage::{self, Acquired, Request, Stage};
+use super::stage::{self, Acquired, Request, Stage, Step};
 use crate::failure::{Failure, say, shown};
 use crate::time;
 
@@ -87,7 +86,7 @@ impl<'a> Wait<'a> {
     }
 
     fn obtain_all(&mut self, locations: &[Location]) -> Result<Option<Vec<Acquired>>, Failure> {
-        let room = Room::make(locations)?;
+        let budget = DescriptorBudget::make(locations)?;
         'again: loop {
             let order = lock_order(locations);
             self.args.check_lock_count(order.len())?;
@@ -98,7 +97,7 @@ impl<'a> Wait<'a> {
             }
             let mut all: Vec<(&Location, Acquired)> = Vec::new();
             for next in order {
-                let Some(acquired) = self.obtain(next.location, &room)? else { return Ok(None) };
+                let Some(acquired) = self.obtain(next.location, &budget)? else { return Ok(None) };
                 self.report(next.location, &acquired);
                 all.push((next.location, acquired));
             }
@@ -114,15 +113,19 @@ impl<'a> Wait<'a> {
     }
 
     /// The whole wait for one lock: step, see whether to give up, say why we wait, sleep.
-    fn obtain(&mut self, location: &Location, room: &Room) -> Result<Option<Acquired>, Failure> {
-        let mut request = Request::new(self.args, location, self.deadline, room.first_descriptor);
+    fn obtain(
+        &mut self,
+        location: &Location,
+        budget: &DescriptorBudget,
+    ) -> Result<Option<Acquired>, Failure> {
+        let mut request = Request::new(self.args, location, self.deadline, budget.first_descriptor);
         // When to say why we wait, counted from the start. `None` once that is said.
         let mut announce_at = Some(if self.args.verbose { Duration::ZERO } else { ANNOUNCE_AFTER });
         let mut last_stage = None;
         loop {
             let mut stage = match request.step(last_stage)? {
-                Break(acquired) => return Ok(Some(acquired)),
-                Continue(stage) => stage,
+                Step::Acquired(acquired) => return Ok(Some(acquired)),
+                Step::Wait(stage) => stage,
             };
             if self.must_end(&stage) {
                 self.give_up(stage, location);
@@ -143,7 +146,7 @@ impl<'a> Wait<'a> {
     fn must_end(&mut self, stage: &Stage) -> bool {
         let time_is_up = match stage {
             Stage::Refused(_) => true,
-            // Past the deadline, `Job::step` may still outwait those who hold nothing.
+            // `Job::step` keeps the deadline itself, and then the stage is `Refused`.
             Stage::Turn(..) => false,
             Stage::File(_) | Stage::Flock(..) => self.deadline.overdue().is_some(),
         };

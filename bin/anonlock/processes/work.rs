@@ -32,8 +32,12 @@ impl Work {
         self.sessions.iter_mut().for_each(|sessions| _ = sessions.insert(leader));
     }
 
-    /// The work, parents before their children. It also notes the sessions of [`STEP_RUNNERS`], so
-    /// call it before a signal that may end one of those.
+    /// Remembers the sessions that [`STEP_RUNNERS`] have made by now. Every listing does that.
+    pub fn note_step_sessions(&mut self) {
+        self.list();
+    }
+
+    /// The work, parents before their children.
     ///
     /// A child of the keeper counts until it is reaped. Otherwise a process that forks and exits in
     /// a loop would slip between our looks.

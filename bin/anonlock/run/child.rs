@@ -27,12 +27,12 @@ pub struct Child {
     /// The signal that it is stopped by.
     stopped_by: Option<Signal>,
     /// A stop signal that we got and have not yet obeyed, and when.
-    pub stop_request: Option<(Signal, Instant)>,
+    pub pending_suspend: Option<(Signal, Instant)>,
 }
 
 impl Child {
     pub fn new(pid: Pid) -> Self {
-        Self { pid, status: None, stopped_by: None, stop_request: None }
+        Self { pid, status: None, stopped_by: None, pending_suspend: None }
     }
 
     pub fn pid(&self) -> u32 {
@@ -63,9 +63,9 @@ impl Child {
         let stop = as_stop(signal);
         let is_ignored = || Process::of(self.pid()).is_some_and(|child| child.ignores(signal));
         if signal == libc::SIGCONT {
-            self.stop_request = None;
+            self.pending_suspend = None;
         } else if let Some(stop) = stop.filter(|_| self.stopped_by.is_some() || !is_ignored()) {
-            self.stop_request = Some((stop, Instant::now()));
+            self.pending_suspend = Some((stop, Instant::now()));
         }
         if reached_group && getpgid(Some(self.pid)) == Ok(getpgrp()) {
             return;
@@ -96,7 +96,7 @@ impl Child {
         // A key may have reached the command alone: it read the key itself, or took the terminal.
         let shell_waits =
             (had_terminal || foreground() == getpgrp()) && getpgid(Some(caller)) != Ok(getpgrp());
-        let signal = match (stopped_by, self.stop_request) {
+        let signal = match (stopped_by, self.pending_suspend) {
             (SIGSTOP, Some((requested, at))) if at.elapsed() < STOP_ANSWER_TIME => requested,
             (SIGSTOP, _) => return false,
             (_, request) if request.is_some() || shell_waits => stopped_by,
@@ -125,7 +125,7 @@ impl Child {
 
     /// `fg` continues only our own group, and `kill` may continue only us.
     fn resume(&mut self) {
-        (self.stop_request, self.stopped_by) = (None, None);
+        (self.pending_suspend, self.stopped_by) = (None, None);
         if !self.has_news() {
             self.send_to_group(libc::SIGCONT);
         }

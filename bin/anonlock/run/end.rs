@@ -19,8 +19,9 @@ const TIMED_OUT: u8 = 124;
 pub enum End {
     /// The command ended by itself.
     Exited(u8),
-    /// The command exited after it was told to end, or with a status that reports a kill.
-    CutShort(u8),
+    /// The command exited after it was told to end, or with a status that reports a kill. It
+    /// chose to exit, so it counts as finished, but its children may still be at work.
+    ExitedOnSignal(u8),
     /// By this signal.
     Killed(u8),
     /// Killed by a SIGINT that we got too.
@@ -45,21 +46,21 @@ impl End {
         }
         match libc::WEXITSTATUS(status) as u8 {
             // This is how `timeout` and shells report that they killed a step, or saw it killed.
-            status @ (TIMED_OUT | 129..=192) => Self::CutShort(status),
-            status if told_to_end.is_some() => Self::CutShort(status),
+            status @ (TIMED_OUT | 129..=192) => Self::ExitedOnSignal(status),
+            status if told_to_end.is_some() => Self::ExitedOnSignal(status),
             status => Self::Exited(status),
         }
     }
 
-    /// Whether what the command leaves running keeps the lock.
-    pub fn is_cut_short(self) -> bool {
+    /// Whether the job is cut short, so that what the command leaves running keeps the lock.
+    pub fn work_keeps_lock(self) -> bool {
         !matches!(self, Self::Exited(_) | Self::Unrunnable(_) | Self::Cancelled(_))
     }
 
     /// The wrapper's status, as a shell shows it.
     pub fn status(self, program: &std::ffi::OsStr) -> u8 {
         match self {
-            Self::Exited(status) | Self::CutShort(status) => status,
+            Self::Exited(status) | Self::ExitedOnSignal(status) => status,
             Self::Killed(signal) => 128 + signal,
             Self::Interrupted => 128 + libc::SIGINT as u8,
             Self::TimedOut => TIMED_OUT,
@@ -75,7 +76,7 @@ impl End {
 pub struct Report {
     pub end: End,
     /// The terminal's signals that came in time for the job.
-    pub keys: Set,
+    pub from_terminal: Set,
     /// Whether the keeper stays for the job's work. Otherwise it is about to exit.
     pub keeper_stays: bool,
 }

@@ -23,7 +23,7 @@ impl<'a> Holds<'a> {
     }
 
     /// For the keeper's copy, if the wrapper alone is to have the holds.
-    pub fn let_go(self) -> Self {
+    pub fn close_our_copies(self) -> Self {
         Self::new(self.line, Vec::new(), None)
     }
 
@@ -46,24 +46,24 @@ impl<'a> Holds<'a> {
     }
 
     /// Records what the next holder is to be told, in case the holds end with no release.
-    pub fn mark(&self, end: End) {
+    pub fn set_ending(&self, end: End) {
         let ending = match end {
             _ if self.line.abandon_on_error && end.status(&self.line.words[0]) != 0 => {
                 Ending::Unfinished
             }
-            End::Exited(_) | End::CutShort(_) => Ending::Finished,
+            End::Exited(_) | End::ExitedOnSignal(_) => Ending::Finished,
             End::Killed(_) | End::Interrupted | End::TimedOut | End::Stopped => Ending::Unfinished,
             End::Unrunnable(_) | End::Cancelled(_) => Ending::Untouched,
         };
         self.holds.iter().for_each(|hold| hold.set_ending(ending));
     }
 
-    /// Ends the holds, even if a daemon has their descriptors. `reported` is the end that the wrapper
+    /// Ends the holds, even if a daemon has their descriptors. `wrapper_end` is the end that the wrapper
     /// exits with, which may have been earlier.
-    pub fn release(&mut self, end: End, reported: End) {
-        self.mark(end);
+    pub fn release(&mut self, end: End, wrapper_end: End) {
+        self.set_ending(end);
         self.holds.iter_mut().for_each(InheritedHold::release);
-        self.log.iter().for_each(|log| log.ended(end, reported.status(&self.line.words[0])));
+        self.log.iter().for_each(|log| log.ended(end, wrapper_end.status(&self.line.words[0])));
     }
 
     pub fn warn_of_appended_data(&self) {

@@ -88,7 +88,7 @@ impl<'a> JobLog<'a> {
     /// `status` is the wrapper's, which may have exited before the job's `end` was known.
     pub fn ended(&self, end: End, status: u8) {
         let end = match end {
-            End::Exited(_) | End::CutShort(_) | End::Unrunnable(_) => "exited",
+            End::Exited(_) | End::ExitedOnSignal(_) | End::Unrunnable(_) => "exited",
             End::Killed(_) | End::Interrupted | End::Cancelled(_) => "killed",
             End::TimedOut => "time_limit",
             End::Stopped => "stopped",

@@ -23,9 +23,9 @@ use nix::unistd::{Pid, getpgrp, getppid, getsid, setsid};
 use super::child::Child;
 use super::command_line::CommandLine;
 use super::end::{End, Mailboxes, Report};
-use super::heard::Heard;
 use super::holds::Holds;
 use super::launch::Launch;
+use super::signal_history::SignalHistory;
 use super::stop_request;
 use super::time_limit::Countdown;
 use crate::acquire::signals::Signals;
@@ -50,11 +50,11 @@ struct Keeper<'a> {
     mailboxes: &'static Mailboxes,
     work: Work,
     countdown: Countdown,
-    /// How the job ended for its caller, once the wrapper has gone.
-    reported: Option<End>,
-    heard: Heard,
+    /// `Some` once the wrapper has gone: how the job ended for the caller.
+    wrapper_end: Option<End>,
+    history: SignalHistory,
     /// Whether a signal has asked the job to end when its time was already up.
-    impatient: bool,
+    signalled_past_limit: bool,
 }
 
 /// For the wrapper's new child, which has every signal blocked.
@@ -72,22 +72,27 @@ pub fn main(
     let (pid, session) = (std::process::id(), getsid(None).map_or(0, |it| it.as_raw() as u32));
     let mut keeper = Keeper {
         line,
-        holds: if line.wrapper_releases() { holds.let_go() } else { holds },
+        holds: if line.wrapper_releases() { holds.close_our_copies() } else { holds },
         wrapper,
         mailboxes,
         work: if line.whole_tree { Work::whole_tree(pid) } else { Work::in_session(pid, session) },
         countdown: Countdown::start(line.time_limit),
-        reported: None,
-        heard: Heard::new(wrapper.pid),
-        impatient: false,
+        wrapper_end: None,
+        history: SignalHistory::new(wrapper.pid),
+        signalled_past_limit: false,
     };
     let end = keeper.run(signals);
     if knows_work || !keeper.awaits_work(end) {
-        keeper.holds.release(end, keeper.reported.unwrap_or(end));
+        keeper.holds.release(end, keeper.wrapper_end.unwrap_or(end));
     } else {
-        keeper.holds.mark(end);
+        // There may be work that we cannot see, so the holds are left to its descriptors.
+        keeper.holds.set_ending(end);
     }
-    mailboxes.report.put(Report { end, keys: keeper.heard.keys, keeper_stays: false });
+    mailboxes.report.put(Report {
+        end,
+        from_terminal: keeper.history.from_terminal,
+        keeper_stays: false,
+    });
     // SAFETY: the call only ends the process.
     unsafe { libc::_exit(0) }
 }
@@ -105,10 +110,10 @@ impl Keeper<'_> {
                 };
             self.work.include_session_of(command.pid());
             caught.into_iter().for_each(|received| self.handle(&mut command, received));
-            match (self.supervise(&mut command), self.heard.told_to_end) {
+            match (self.supervise(&mut command), self.history.told_to_end) {
                 (End::Unrunnable(Errno::EINTR), Some(signal)) => return End::Cancelled(signal),
                 (End::Unrunnable(Errno::EINTR), None) => {
-                    command.stop_request.into_iter().for_each(|(signal, _)| self.stop(signal));
+                    command.pending_suspend.into_iter().for_each(|(signal, _)| self.stop(signal));
                 }
                 (end, _) => return end,
             }
@@ -142,10 +147,11 @@ impl Keeper<'_> {
             };
 
             self.notice_wrappers_death();
-            let end = self.countdown.cause().or(self.reported).unwrap_or(command_end);
+            // The time limit or `stop` overrides the wrapper's end, which overrides the command's.
+            let end = self.countdown.cause().or(self.wrapper_end).unwrap_or(command_end);
             let awaited = (has_children && self.awaits_work(end)).then(|| self.work.remaining());
             let Some(worker) = awaited.flatten() else { return end };
-            if self.reported.is_some() || !self.wrapper_waits() {
+            if self.wrapper_end.is_some() || !self.wrapper_waits() {
                 self.holds.show_pid(worker);
                 self.dismiss_wrapper(end);
             }
@@ -156,7 +162,7 @@ impl Keeper<'_> {
     /// Whether we stay for what the command has left running.
     fn awaits_work(&self, end: End) -> bool {
         self.line.whole_tree
-            || end.is_cut_short() && (!self.holds.is_empty() || self.countdown.is_running())
+            || end.work_keeps_lock() && (!self.holds.is_empty() || self.countdown.is_running())
     }
 
     /// Whether the wrapper, too, stays for that work.
@@ -165,7 +171,7 @@ impl Keeper<'_> {
         self.wrapper.pid == 1
             || match self.countdown.cause() {
                 // With `-o`, to let the wrapper go would end the hold.
-                Some(_) if self.impatient && !self.line.wrapper_releases() => false,
+                Some(_) if self.signalled_past_limit && !self.line.wrapper_releases() => false,
                 Some(_) => self.work.is_visible(),
                 None => self.line.whole_tree,
             }
@@ -176,7 +182,7 @@ impl Keeper<'_> {
         while let Some(late) = signals::receive(Set::RELAYED, Some(Duration::ZERO)) {
             self.note(late);
         }
-        let end = End::of(status, self.heard.told_to_end, self.heard.interrupted);
+        let end = End::of(status, self.history.told_to_end, self.history.interrupted);
         self.mailboxes.start_failure.take().map_or(end, End::Unrunnable)
     }
 
@@ -192,10 +198,11 @@ impl Keeper<'_> {
         }
         // The wrapper's death sends us a SIGCONT, in case we are stopped.
         let wrapper_died = received.is_from(self.wrapper.pid) && self.notice_wrappers_death();
-        if wrapper_died && signal == SIGCONT || !self.heard.add(received) {
+        if wrapper_died && signal == SIGCONT || !self.history.add(received) {
             return false;
         }
-        self.impatient |= self.countdown.cause().is_some() && as_request_to_end(signal).is_some();
+        self.signalled_past_limit |=
+            self.countdown.cause().is_some() && as_request_to_end(signal).is_some();
         if signal == SIGCONT && !received.is_from(self.wrapper.pid) {
             self.continue_wrapper();
         }
@@ -204,16 +211,17 @@ impl Keeper<'_> {
 
     /// Passes a signal on: to the command, or else to the work that the wrapper still waits for.
     fn handle(&mut self, command: &mut Child, received: Received) {
-        if !self.note(received) || command.status.is_some() && self.reported.is_some() {
+        if !self.note(received) || command.status.is_some() && self.wrapper_end.is_some() {
             return;
         }
         let Received { signal, sender } = received;
         let reached_group = sender == Sender::Kernel;
         if command.status.is_none() {
             if signal != libc::SIGWINCH && signal != SIGCONT && as_stop(signal).is_none() {
-                self.work.list();
+                // The signal may end `su` or `sudo`, whose step would then look like a daemon.
+                self.work.note_step_sessions();
             }
-            return command.pass_on(signal, self.heard.is_from_terminal(received), reached_group);
+            return command.pass_on(signal, self.history.is_from_terminal(received), reached_group);
         }
         let (work, group) = (self.work.list(), getpgrp().as_raw() as u32);
         let missed = work.iter().filter(|process| !(reached_group && process.group == group));
@@ -243,11 +251,11 @@ impl Keeper<'_> {
             work.insert(0, self.work.child(command.pid()));
         }
         self.countdown.enforce(&work);
-        self.countdown.cause().into_iter().for_each(|end| self.holds.mark(end));
+        self.countdown.cause().into_iter().for_each(|end| self.holds.set_ending(end));
         self.continue_wrapper();
     }
 
-    /// It stops when we do, but what continues us may not have reached it.
+    /// Sends the wrapper SIGCONT. It stopped when we did, and may have missed the one that we got.
     fn continue_wrapper(&self) {
         if getppid().as_raw() as u32 == self.wrapper.pid {
             let _ = signals::send(self.wrapper.pid, SIGCONT, None);
@@ -256,11 +264,11 @@ impl Keeper<'_> {
 
     /// Returns whether the wrapper has gone. If it was killed, the job is cut short.
     fn notice_wrappers_death(&mut self) -> bool {
-        if self.reported.is_none() && getppid().as_raw() as u32 != self.wrapper.pid {
-            self.reported = Some(End::Killed(libc::SIGKILL as u8));
+        if self.wrapper_end.is_none() && getppid().as_raw() as u32 != self.wrapper.pid {
+            self.wrapper_end = Some(End::Killed(libc::SIGKILL as u8));
             self.close_callers_descriptors();
         }
-        self.reported.is_some()
+        self.wrapper_end.is_some()
     }
 
     /// Lets the wrapper exit, while we stay for the work.
@@ -270,12 +278,20 @@ impl Keeper<'_> {
         if setsid().is_ok() {
             self.work.hang_up_orphans(callers_group);
         }
-        if self.reported.is_none() {
-            self.holds.mark(end);
+        if self.wrapper_end.is_none() {
+            self.holds.set_ending(end);
             self.close_callers_descriptors();
-            let end = if self.impatient && self.heard.interrupted { End::Interrupted } else { end };
-            self.reported = Some(end);
-            self.mailboxes.report.put(Report { end, keys: self.heard.keys, keeper_stays: true });
+            let end = if self.signalled_past_limit && self.history.interrupted {
+                End::Interrupted
+            } else {
+                end
+            };
+            self.wrapper_end = Some(end);
+            self.mailboxes.report.put(Report {
+                end,
+                from_terminal: self.history.from_terminal,
+                keeper_stays: true,
+            });
             let _ = signals::send(self.wrapper.pid, SIGCHLD, None);
         }
     }

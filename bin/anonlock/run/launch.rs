@@ -19,7 +19,7 @@ use nix::sys::signal::Signal::{self, *};
 use nix::unistd::Pid;
 
 use super::end::Mailbox;
-use super::heard::FROM_WRAPPERS_TERMINAL;
+use super::signal_history::FROM_WRAPPERS_TERMINAL;
 use crate::acquire::signals::Signals;
 use crate::signals::{self, Received, Sender, Set};
 

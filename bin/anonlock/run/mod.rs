@@ -6,28 +6,26 @@
 mod child;
 mod command_line;
 mod end;
-mod heard;
 mod holds;
 mod job_log;
 mod keeper;
 mod launch;
+mod signal_history;
 pub mod stop_request;
 mod time_limit;
 mod unrunnable;
 mod wrapper;
 
 use std::ffi::OsStr;
-use std::io::IsTerminal;
 
 use anonlock::job::Job;
 use clap::ArgMatches;
-use nix::errno::Errno;
 use nix::sys::signal::Signal;
 
 use crate::acquire::signals::Signals;
 use crate::acquire::{Acquired, Wait, environment};
 use crate::arguments::Target;
-use crate::failure::{Exit, Failure, quoted, say};
+use crate::failure::{Exit, Failure, say};
 use crate::{signals, time};
 use command_line::CommandLine;
 use end::End;
@@ -42,23 +40,13 @@ pub use time_limit::DEFAULT_KILL_AFTER;
 pub fn main(matches: &ArgMatches, typed: &[&OsStr]) -> Exit {
     let line = CommandLine::new(matches)?;
     let program = &line.words[0];
+    // As in `flock FILE COMMAND`, the first word may have been meant for the lock.
     let flock_style = Target::all_given(matches).is_empty()
         && matches.contains_id("words")
         && line.words.len() > 1
         && typed[typed.len() - line.words.len() - 1] != "--";
-    if let Some(errno) = flock_style.then(|| unrunnable::lock_file(program)).flatten() {
-        return Err(unrunnable::explain(program, errno, true));
-    }
-    if line.words.len() == 1 && unrunnable::descriptor(program) {
-        return Err(unrunnable::explain(program, Errno::ENOENT, false));
-    }
     let signals = Signals::take_over_as_parent();
-    if flock_style && line.words[1] == "--" && std::io::stderr().is_terminal() {
-        let word = quoted(program);
-        say(format!(
-            "{word} is taken for the command, under the lock named \"default\"; if it is the lock's name, use: --name {word}"
-        ));
-    }
+    unrunnable::check_for_mistaken_lock(&line.words, flock_style)?;
     let mut log = line.job_log.as_ref().map(|path| JobLog::open(&line, path)).transpose()?;
     let acquired = match Wait::new(&line.args, &signals, None).acquire(&line.locations) {
         Ok(Some(acquired)) => acquired,

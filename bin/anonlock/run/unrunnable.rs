@@ -1,13 +1,14 @@
-//! Saying why a command cannot be run.
+//! Saying why a command cannot be run, or was probably not meant as one.
 
 use std::env;
 use std::ffi::{OsStr, OsString};
+use std::io::IsTerminal;
 use std::path::Path;
 
 use nix::errno::Errno;
 use nix::unistd::{AccessFlags, access};
 
-use crate::failure::{Failure, OS_ERROR, quoted, shown};
+use crate::failure::{Failure, OS_ERROR, quoted, say, shown};
 
 /// `flock_style`: the command line could be flock's, with `program` as its lock file.
 pub fn explain(program: &OsStr, errno: Errno, flock_style: bool) -> Failure {
@@ -36,18 +37,34 @@ pub fn explain(program: &OsStr, errno: Errno, flock_style: bool) -> Failure {
     Failure::new(status, format!("cannot run {}: {cause}{remedy}", shown(program)))
 }
 
-/// Whether `program` is a number, as in `flock -n 9`, and there is no such command.
-pub fn descriptor(program: &OsStr) -> bool {
-    is_number(program) && missing_from_path(program)
+/// Catches a lock that was typed where the command goes, before the job waits for the wrong lock.
+pub fn check_for_mistaken_lock(words: &[OsString], flock_style: bool) -> Result<(), Failure> {
+    let program = &words[0];
+    // `run FILE.lock COMMAND`
+    if let Some(errno) = flock_style.then(|| is_lock_file(program)).flatten() {
+        return Err(explain(program, errno, true));
+    }
+    // `run -n 9`
+    if words.len() == 1 && is_number(program) && missing_from_path(program) {
+        return Err(explain(program, Errno::ENOENT, false));
+    }
+    // `run NAME -- COMMAND`, which is valid if there is a program of that name.
+    if flock_style && words[1] == "--" && std::io::stderr().is_terminal() {
+        let word = quoted(program);
+        say(format!(
+            "{word} is taken for the command, under the lock named \"default\"; if it is the lock's name, use: --name {word}"
+        ));
+    }
+    Ok(())
 }
 
 fn is_number(program: &OsStr) -> bool {
     !program.is_empty() && program.as_encoded_bytes().iter().all(u8::is_ascii_digit)
 }
 
-/// If `program` is named like a lock file and cannot be run, why not. That is worth saying before
-/// waiting for the wrong lock. Any other program may yet be made by the job ahead.
-pub fn lock_file(program: &OsStr) -> Option<Errno> {
+/// If `program` is named like a lock file and cannot be run, why not. Any other program may yet be
+/// made by the job ahead.
+fn is_lock_file(program: &OsStr) -> Option<Errno> {
     if !program.as_encoded_bytes().ends_with(b".lock") {
         None
     } else if is_path(program) {

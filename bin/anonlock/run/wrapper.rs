@@ -9,9 +9,9 @@ use nix::unistd::{ForkResult, Pid, fork, getppid};
 use super::child::Child;
 use super::command_line::CommandLine;
 use super::end::{End, Mailboxes};
-use super::heard::FROM_WRAPPERS_TERMINAL;
 use super::holds::Holds;
 use super::keeper::{self, Wrapper};
+use super::signal_history::FROM_WRAPPERS_TERMINAL;
 use crate::acquire::signals::{KEYS, Signals};
 use crate::signals::{self, Received, Sender, Set};
 
@@ -67,5 +67,5 @@ fn relay(mut keeper: Child, mailboxes: &Mailboxes) -> (End, Set) {
             keys = keys.with(late.signal);
         }
     }
-    (report.end, keys.without(report.keys))
+    (report.end, keys.without(report.from_terminal))
 }

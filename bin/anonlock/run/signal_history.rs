@@ -1,4 +1,4 @@
-//! What the keeper has heard, and which of it is news.
+//! Which signals the keeper has had, and which of them are second copies.
 //!
 //! A signal reaches the keeper directly, or through the wrapper. The two are in one process group,
 //! so a signal to that group comes both ways, and must be passed on only once.
@@ -15,21 +15,27 @@ pub const FROM_WRAPPERS_TERMINAL: u64 = 1;
 /// We take a signal that comes both ways within this time for one.
 const ECHO_TIME: Duration = Duration::from_millis(50);
 
-pub struct Heard {
+pub struct SignalHistory {
     wrapper: u32,
     /// The last signal that asked the job to end.
     pub told_to_end: Option<Signal>,
     /// Whether a SIGINT has come.
     pub interrupted: bool,
     /// The signals that have come from the terminal.
-    pub keys: Set,
+    pub from_terminal: Set,
     /// The last signal from a process, whether it came through the wrapper, and when.
     last: Option<(c_int, bool, Instant)>,
 }
 
-impl Heard {
+impl SignalHistory {
     pub fn new(wrapper: u32) -> Self {
-        Self { wrapper, told_to_end: None, interrupted: false, keys: Set::default(), last: None }
+        Self {
+            wrapper,
+            told_to_end: None,
+            interrupted: false,
+            from_terminal: Set::default(),
+            last: None,
+        }
     }
 
     /// Remembers the signal. Returns false if it is only the second copy of one.
@@ -38,10 +44,10 @@ impl Heard {
         if self.is_from_terminal(received) {
             // We get our own copy, except of a key from before our start, and of a hang-up that
             // goes to the session's leader alone.
-            if is_relayed && self.keys.contains(signal) {
+            if is_relayed && self.from_terminal.contains(signal) {
                 return false;
             }
-            self.keys = self.keys.with(signal);
+            self.from_terminal = self.from_terminal.with(signal);
         } else if signal != SIGCONT && as_stop(signal).is_none() {
             let is_echo = self.last.take().is_some_and(|(last, was_relayed, at)| {
                 last == signal && was_relayed != is_relayed && at.elapsed() < ECHO_TIME
