@@ -41,6 +41,7 @@ const PARTS: &[Part] = &[
     ("queue", command::queue),
     ("blocks", blocks::blocks),
     ("many-locks", many_locks::one_job),
+    ("list", command::list),
     ("size", command::size),
 ];
 
