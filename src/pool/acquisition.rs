@@ -126,8 +126,11 @@ impl<'a> Acquisition<'a> {
 
     /// A thread sleeps in here, and polls again at once. Its `waker` must unpark it.
     pub fn poll(&mut self, waker: &Waker) -> Poll<Result<Option<PoolHold>>> {
-        while !self.work.as_ref().is_some_and(|work| work.wake_when_over(waker)) {
-            self.work = None;
+        loop {
+            self.work.take_if(|work| !work.wake_when_over(waker));
+            if self.work.is_some() {
+                return Poll::Pending;
+            }
             let next = match self.ask_gate(waker)? {
                 Next::StepAtFile => self.step_at_file()?,
                 Next::Attach => self.attach()?,
@@ -137,11 +140,10 @@ impl<'a> Acquisition<'a> {
                 Next::End(grant) => return Poll::Ready(Ok(grant.map(|grant| self.hold(grant)))),
                 Next::WaitInLine(_old_waker) => return self.wait_in_line(waker),
                 // A signal handler may have forked, which our caller checks before each poll.
-                _ if self.caller == Caller::Thread => break,
+                _ if self.caller == Caller::Thread => return Poll::Pending,
                 _ => {}
             }
         }
-        Poll::Pending
     }
 
     fn ask_gate(&mut self, waker: &Waker) -> Result<Next> {
@@ -167,6 +169,7 @@ impl<'a> Acquisition<'a> {
     }
 
     /// Joins the line. Once admitted, it borrows a member and makes one attempt.
+    #[inline(always)]
     fn take_turn(&mut self, state: &mut GateState, waker: &Waker) -> Next {
         let (line, mode) = (self.line, self.mode);
         if self.loan.is_some() {
@@ -194,6 +197,7 @@ impl<'a> Acquisition<'a> {
     }
 
     /// The step may win, so the waiter behind us must have its place in the file's queue first.
+    #[cold]
     fn prepare_step(&mut self, state: &mut GateState) -> Next {
         let acquirer = &mut self.loan.as_mut().expect("a member").get_mut().lock.acquirer;
         let is_waiter = self.line == Line::Waiters;
@@ -219,13 +223,14 @@ impl<'a> Acquisition<'a> {
             return Poll::Ready(Ok(None));
         } else if self.caller == Caller::Thread {
             std::thread::park_timeout(time.min(LONGEST_SLEEP));
-        } else {
+        } else if time != Duration::MAX {
             self.timer = self.pool.timers.wake_after(time, waker).map_err(self.pool.no_thread())?;
         }
         Poll::Pending
     }
 
     /// Adds an idle member to the gate.
+    #[cold]
     fn attach(&mut self) -> Result<Next> {
         let (attacher, gate) = (self.pool.attacher.clone(), Arc::clone(&self.pool.gate));
         let result = Arc::downgrade(self.attached.insert(Arc::new(Mutex::new(Ok(false)))));
@@ -239,6 +244,7 @@ impl<'a> Acquisition<'a> {
     }
 
     /// One step of a handle's wait, and its sleep.
+    #[cold]
     fn step_at_file(&mut self) -> Result<Next> {
         let lock = &mut self.loan.as_mut().expect("a member").get_mut().lock;
         let sleep = match lock.acquirer.step(&mut lock.member, self.mode, self.deadline) {

@@ -148,8 +148,9 @@ impl Gate {
             Contents::Closed => {}
         }
         let result = change(&mut state);
-        let wakers = [Line::Waiters, Line::ThreadTries, Line::TaskTries]
-            .map(|line| state.is_due(line).then(|| state.lines[line as usize][0].waker.take())?);
+        let waiter = state.take_due_waker(Line::Waiters);
+        let thread_try = state.take_due_waker(Line::ThreadTries);
+        let task_try = state.take_due_waker(Line::TaskTries);
         let has_waiters = !state.waiters().is_empty();
         self.has_waiters.store(has_waiters, Relaxed);
         let most = if state.closed { 0 } else { MOST_IDLE };
@@ -159,7 +160,8 @@ impl Gate {
             state.idle.pop().into_iter().for_each(|pooled| self.spare.open(pooled));
         }
         drop(state);
-        wakers.into_iter().flatten().for_each(wake);
+        waiter.into_iter().for_each(wake);
+        thread_try.into_iter().chain(task_try).for_each(wake);
         result
     }
 
@@ -199,12 +201,14 @@ impl GateState {
         number
     }
 
+    #[inline(always)]
     pub fn leave(&mut self, line: Line, number: u64) -> Option<Request> {
         let position = self.position(line, number);
         if (line, position) == (Line::Waiters, 0) {
             (self.first_refused, self.no_barging) = (None, false);
         }
-        self.lines[line as usize].remove(position)
+        let line = &mut self.lines[line as usize];
+        if position == 0 { line.pop_front() } else { line.remove(position) }
     }
 
     /// Gives the sharer at that position among the waiters the place in the file's queue that a
@@ -221,6 +225,7 @@ impl GateState {
     }
 
     /// Whether this request may go to the file now. If not, it notes the waker, and returns the old.
+    #[inline(always)]
     pub fn admit(&mut self, line: Line, number: u64, waker: &Waker) -> Result<(), Option<Waker>> {
         let position = self.position(line, number);
         if position == 0 && self.is_due(line) {
@@ -233,7 +238,13 @@ impl GateState {
         Err(self.lines[line as usize][position].waker.replace(waker.clone()))
     }
 
+    #[inline(always)]
+    fn take_due_waker(&mut self, line: Line) -> Option<Waker> {
+        if self.is_due(line) { self.lines[line as usize][0].waker.take() } else { None }
+    }
+
     /// Whether the first of the line may go to the file.
+    #[inline(always)]
     fn is_due(&self, line: Line) -> bool {
         let Some(first) = self.lines[line as usize].front() else { return false };
         if line == Line::Waiters {
@@ -287,7 +298,9 @@ impl GateState {
 
     fn position(&self, line: Line, number: u64) -> usize {
         let line = &self.lines[line as usize];
-        if line[0].number == number { 0 } else { line.partition_point(|it| it.number < number) }
+        let is_at = |position: &usize| line[*position].number == number;
+        let at_an_end = [0, line.len() - 1].into_iter().find(is_at);
+        at_an_end.unwrap_or_else(|| line.partition_point(|it| it.number < number))
     }
 
     fn loans(&mut self, exclusive: bool) -> &mut usize {

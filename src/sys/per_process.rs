@@ -56,6 +56,7 @@ impl<T: Send + Sync> Drop for PerProcess<T> {
 pub struct LeakedInChild<T>(Option<(ProcessStamp, T)>);
 
 impl<T> LeakedInChild<T> {
+    #[inline(always)]
     pub fn get(&mut self, make: impl FnOnce() -> T) -> &mut T {
         self.leak_if_inherited();
         &mut self.0.get_or_insert_with(|| (ProcessStamp::this_process(), make())).1

@@ -45,6 +45,10 @@ impl<T: Send> Spare<T> {
         // SAFETY: the box is ours until the exchange succeeds.
         unsafe {
             let place = &place(&*item).0;
+            // Among tasks it is mostly closed, and even an exchange that fails is slow.
+            if place.load(Relaxed).is_null() {
+                return Err(Box::from_raw(item));
+            }
             match place.compare_exchange(Self::borrowed(flag), item, Release, Relaxed) {
                 Ok(_) => Ok(()),
                 Err(_) => Err(Box::from_raw(item)),
