@@ -70,8 +70,9 @@ pub struct MemberInfo {
     /// carriers. It is false if `/proc` hides that process from the caller.
     pub stopped: bool,
     /// For a member that only holds one more slot of a job: the job's first member.
-    leader: Option<usize>,
-    /// The slots of its companions, after [`merge_companions`].
+    pub(crate) leader: Option<usize>,
+    /// The slots of its companions, once `observe` has merged them with it.
+    #[cfg_attr(not(feature = "cli"), expect(dead_code))]
     pub(crate) further_slots: Vec<usize>,
 }
 
@@ -204,30 +205,7 @@ fn read_file(file: &LockFile, scan: &ProcessScan) -> Result<Snapshot> {
 }
 
 /// Describes the members whose state, if they are alive, is `wanted`.
-pub(crate) fn members(
-    file: &LockFile,
-    table: &Table,
-    wanted: impl Fn(State) -> bool,
-    alive: impl Fn(Id) -> bool,
-) -> Vec<MemberInfo> {
-    let scan = ProcessScan::default();
-    let stopped = StoppedProcesses::new(file, table, &scan);
-    let mut members = describe(file, table, &scan, &stopped, wanted, alive);
-    merge_companions(&mut members);
-    members
-}
-
-/// Makes one entry of the members of a job that has several slots.
-pub(crate) fn merge_companions(members: &mut Vec<MemberInfo>) {
-    let mut slots: BTreeMap<usize, Vec<usize>> = BTreeMap::new();
-    for (leader, slot) in members.iter().filter_map(|member| member.leader.zip(member.slot)) {
-        slots.entry(leader).or_default().push(slot);
-    }
-    members.retain(|member| member.leader.is_none());
-    members.iter_mut().for_each(|it| it.further_slots = slots.remove(&it.id).unwrap_or_default());
-}
-
-fn describe(
+pub(crate) fn describe(
     file: &LockFile,
     table: &Table,
     scan: &ProcessScan,

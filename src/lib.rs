@@ -28,10 +28,6 @@
 //! It works on one host and a local file system. Everyone who can write the file is trusted.
 
 #![warn(missing_docs)]
-#![cfg_attr(
-    not(feature = "cli"),
-    allow(dead_code, unused_imports, reason = "some of it serves only the command")
-)]
 
 #[cfg(not(all(target_os = "linux", target_pointer_width = "64")))]
 compile_error!("anonlock needs 64-bit Linux");
@@ -61,6 +57,7 @@ mod options;
 mod pool;
 mod prune;
 mod queue;
+#[cfg_attr(not(feature = "cli"), allow(dead_code, unused_imports))]
 mod sys;
 mod wait;
 

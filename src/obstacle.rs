@@ -6,7 +6,6 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::{fmt, io};
 
 use crate::contest::{registers, seats};
-use crate::file::carriers::KernelLocks;
 use crate::file::liveness::{self, Users};
 use crate::file::{KEEPER, Location, LockFile, ProcessScan, name_mark};
 use crate::format::layout::{PID, TOKEN};
@@ -71,9 +70,9 @@ pub fn old_file_users(
     file: Option<&LockFile>,
     scan: &ProcessScan,
 ) -> Option<Obstacle> {
-    let marks = KernelLocks { places: name_mark::of_old_files(location, file) };
-    (!marks.places.is_empty())
-        .then(|| Obstacle { kind: ObstacleKind::Deleted, pids: marks.carriers_in(scan) })
+    let marks = name_mark::of_old_files(location, file);
+    (!marks.is_empty())
+        .then(|| Obstacle { kind: ObstacleKind::Deleted, pids: scan.carriers(&marks) })
 }
 
 /// Kernel locks on the file that are not its members'.

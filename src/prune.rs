@@ -23,10 +23,8 @@ use nix::sys::stat::{Mode, fstatat};
 use nix::unistd::{UnlinkatFlags, unlinkat};
 
 use crate::error::{Error, Result};
-use crate::file::{
-    Location, check_file_system, decode_header, keeping_access_time, link_chain, names, search,
-    starts_as_lock,
-};
+use crate::file::path::{keeping_access_time, link_chain};
+use crate::file::{Location, check_file_system, decode_header, names, search, starts_as_lock};
 use crate::format::layout::{HOLD, MAGIC, USED, chunks};
 use crate::format::{HoldWord, Status};
 use crate::sys::range_lock::{self, EVERYTHING, Lease};

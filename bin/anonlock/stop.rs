@@ -8,7 +8,7 @@ use std::os::unix::fs::MetadataExt;
 use std::time::{Duration, Instant};
 
 use anonlock::job::Location;
-use anonlock::observe::{Inspector, Taker, Unfinished};
+use anonlock::observe::{ProcessScan, Taker, Unfinished, inspect};
 use anonlock::{ErrorKind, MemberInfo, State};
 use clap::{ArgMatches, Command};
 use nix::errno::Errno;
@@ -102,7 +102,7 @@ impl Stop {
         location: &Location,
         pid: Option<u32>,
     ) -> Result<Vec<MemberInfo>, Failure> {
-        let lock = match Inspector::default().inspect(location) {
+        let lock = match inspect(location, &ProcessScan::default()) {
             Err(error) if error.kind() == ErrorKind::InUse => {
                 return Err(Failure::new(STILL_HELD, reasons::in_use(&error, location)));
             }

@@ -2,8 +2,8 @@
 
 use std::time::{Duration, Instant};
 
-use anonlock::job::{Location, locked_by};
-use anonlock::observe::Unfinished;
+use anonlock::job::Location;
+use anonlock::observe::{ProcessScan, Unfinished};
 use clap::{ArgMatches, Command};
 
 use crate::acquire::environment;
@@ -74,8 +74,9 @@ pub fn main(matches: &ArgMatches) -> Exit {
 
 fn is_inside_holder(location: &Location) -> bool {
     let Ok(file) = location.path.metadata() else { return false };
+    let scan = ProcessScan::default();
     environment::receipts().iter().any(|receipt| {
         let mut pids = receipt.wrapper().into_iter().chain([std::process::id()]);
-        pids.any(|pid| receipt.proven_by(&locked_by(pid, &file).unwrap_or_default()).is_some())
+        pids.any(|pid| receipt.proven_by(&scan.locked_by(pid, &file).unwrap_or_default()).is_some())
     })
 }

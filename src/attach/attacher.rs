@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::join::{attach, attach_once};
+use super::join::attach_once;
 use crate::error::{Error, ErrorKind, NotReady, Result};
 use crate::file::{Location, LockFile, OpenRequest, until_ready};
 use crate::format::Mode;
@@ -24,7 +24,10 @@ pub struct Attacher {
 impl Attacher {
     pub fn open(location: &Location, request: OpenRequest, order: Order) -> Result<(Self, Member)> {
         let timeout = request.open_timeout.unwrap_or(SET_UP_TIMEOUT);
-        let attached = attach(&|| request.open_file(location), &request, timeout);
+        let attached = until_ready(timeout, || {
+            let file = request.open_file(location)?;
+            attach_once(&file, &request).map(|member| (file, member))
+        });
         let (file, member) = attached.map_err(|error| {
             let timed_out = request.open_timeout.is_some() && would_pass(&error);
             error.with_errno(timed_out.then_some(libc::ETIMEDOUT))

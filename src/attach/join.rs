@@ -1,31 +1,16 @@
 //! Becoming a member: the first process sets the file up, and later ones claim a free record in it.
 
 use std::io;
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
 
 use super::set_up::set_up;
 use crate::contest::registers;
 use crate::error::{Error, ErrorKind, NotReady, Result};
 use crate::file::liveness::{self, Liveness, Users};
-use crate::file::{LockFile, OpenRequest, until_ready};
+use crate::file::{LockFile, OpenRequest};
 use crate::format::layout::{FIRST_CHUNK, MAX_MEMBERS};
 use crate::format::{Id, Status, Table, timestamp};
 use crate::member::Member;
-
-/// Attaches to the file that `open` gives, which is asked again on each try. A process that is
-/// setting the file up is waited for as long as `timeout`.
-pub fn attach(
-    open: &dyn Fn() -> Result<Arc<LockFile>>,
-    request: &OpenRequest,
-    timeout: Duration,
-) -> Result<(Arc<LockFile>, Member)> {
-    until_ready(timeout, || {
-        let file = open()?;
-        attach_once(&file, request).map(|member| (file, member))
-    })
-}
 
 pub fn attach_once(file: &LockFile, request: &OpenRequest) -> Result<Member> {
     let failed = file.location.cannot("attach to the lock");
@@ -72,25 +57,8 @@ pub fn attach_once(file: &LockFile, request: &OpenRequest) -> Result<Member> {
     Ok(member)
 }
 
-/// Claims one more record for `member`. Returns false if the file was lost meanwhile.
-pub fn add_companion(file: &LockFile, member: &mut Member, label: &[u8]) -> Result<bool> {
-    let ours = [member.companions(), &[member.id()]].concat();
-    let claimed = claim(member.table(), member.liveness(), true, &ours);
-    let claimed = claimed.map_err(file.location.cannot("attach to the lock"))?;
-    if !member.table().records_intact() {
-        return Ok(false);
-    }
-    let id = claimed.ok_or_else(|| full(file))?;
-    if !make_room(file, member.table(), id)? {
-        return Ok(false);
-    }
-    member.add_companion(id, label);
-    member.liveness().keep_also(id);
-    Ok(true)
-}
-
 /// Grows the file, if it lacks that record. Returns false if somebody has cut it again.
-fn make_room(file: &LockFile, table: &Table, id: Id) -> Result<bool> {
+pub fn make_room(file: &LockFile, table: &Table, id: Id) -> Result<bool> {
     let members = id.index() + 1;
     if !table.has_room_for(members) {
         file.grow(table.layout.file_bytes(members) as u64)?;
@@ -98,7 +66,7 @@ fn make_room(file: &LockFile, table: &Table, id: Id) -> Result<bool> {
     Ok(table.has_room_for(members))
 }
 
-fn full(file: &LockFile) -> Error {
+pub fn full(file: &LockFile) -> Error {
     let message =
         format!("the limit of {MAX_MEMBERS} members is reached; try again when some have left");
     file.location.error(ErrorKind::Full, message)
@@ -142,7 +110,7 @@ fn join(file: &LockFile, request: &OpenRequest) -> Result<Table> {
 
 /// Locks the byte of a record that no live member has. Each try is a slow system call, so the
 /// likely records come first.
-fn claim(
+pub fn claim(
     table: &Table,
     liveness: &Liveness,
     consecutive: bool,

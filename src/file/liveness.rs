@@ -27,6 +27,8 @@ use crate::sys::{PrivateFile, ProcessStamp};
 /// Members' bytes lie this far apart, since the kernel merges locks that touch.
 pub const STRIDE: i64 = 4;
 pub const EPOCH_BYTES: i64 = 1 << 20;
+/// So many of an epoch's low bits have no part in the offsets.
+pub const EPOCH_SHIFT: u32 = 22;
 /// Two bytes this far after a dead member's own are write-locked by its adopter, so it has only one.
 const ADOPTER: i64 = 5 << 16;
 
@@ -38,8 +40,9 @@ pub enum Health {
     Dead,
 }
 
-fn base(epoch: u64) -> i64 {
-    (epoch >> 22) as i64 * EPOCH_BYTES
+/// Where the bytes of that epoch start.
+pub fn base(epoch: u64) -> i64 {
+    (epoch >> EPOCH_SHIFT) as i64 * EPOCH_BYTES
 }
 
 pub fn bytes(epoch: u64, id: Id, length: i64) -> Range<i64> {
@@ -54,14 +57,6 @@ pub fn probe(observer: &File, epoch: u64, id: Id) -> Health {
         Ok(Some(1)) | Err(_) => Health::Alive,
         Ok(Some(_)) => Health::BeingAdopted,
     }
-}
-
-/// Blocks until `id` could be adopted, or returns false if a signal comes first. For an instant,
-/// `description` shares its bytes.
-pub fn await_end(description: &File, epoch: u64, id: Id) -> io::Result<bool> {
-    let ended = range_lock::share_when_free(description, bytes(epoch, id, 2))?;
-    range_lock::release(description, bytes(epoch, id, 2));
-    Ok(ended)
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -83,17 +78,6 @@ pub fn users(observer: &File, epoch: Option<u64>) -> io::Result<Users> {
         Some(2) => Users::Passing,
         Some(_) => Users::SettingUp,
     })
-}
-
-/// The epoch of some live member, whatever the file says. Only its high bits can be known.
-pub fn epoch_in_use(observer: &File) -> Option<u64> {
-    let lock = range_lock::locate(observer, EVERYTHING).ok()??;
-    (lock.end - lock.start <= 2).then_some(((lock.start / EPOCH_BYTES) as u64) << 22)
-}
-
-/// Compares the bits that [`epoch_in_use`] knows.
-pub fn is_same_epoch(one: u64, other: u64) -> bool {
-    base(one) == base(other)
 }
 
 /// Whether a member is attached in any other epoch, which shows that the file was overwritten.

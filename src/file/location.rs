@@ -1,10 +1,8 @@
 //! Where a lock lives: at a path, or under a name.
 
-use std::ffi::OsStr;
 use std::fs::Metadata;
 use std::io;
 use std::os::fd::RawFd;
-use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
@@ -43,15 +41,6 @@ impl Location {
             return Ok(location);
         };
         Err(location.error(ErrorKind::InvalidOption, problem))
-    }
-
-    /// The lock that one of our descriptors has open. `metadata` is that file's.
-    pub(crate) fn descriptor(descriptor: RawFd, metadata: &Metadata) -> io::Result<Self> {
-        let target = std::fs::read_link(format!("/proc/self/fd/{descriptor}"))?;
-        let name = target.as_os_str().as_bytes();
-        let name =
-            name.strip_suffix(b" (deleted)").filter(|_| metadata.nlink() == 0).unwrap_or(name);
-        Ok(Self { descriptor: Some(descriptor), ..Self::file(Path::new(OsStr::from_bytes(name))) })
     }
 
     /// Whether `file` is ours, and no other user can have chosen it for us by a symbolic or a hard

@@ -1,15 +1,14 @@
 //! The lock file: finding, creating, validating, growing and marking it, and the kernel locks on it
 //! that prove a member alive.
 
-pub mod carriers;
 mod checks;
 pub mod liveness;
 mod location;
 mod lock_file;
 pub mod name_mark;
 mod open_request;
-mod path;
-mod process_scan;
+pub mod path;
+pub mod process_scan;
 mod program_name;
 mod retry;
 mod search;
@@ -21,7 +20,6 @@ pub use checks::check_file_system;
 pub use location::{Location, names};
 pub use lock_file::{LockFile, decode_header};
 pub use open_request::OpenRequest;
-pub use path::{descriptor_path, keeping_access_time, link_chain, open_existing, same_file};
 pub use process_scan::{KEEPER, ProcessScan};
 pub use retry::until_ready;
 pub use search::{search, starts_as_lock};

@@ -6,7 +6,7 @@
 //! different inodes, at least one sees the other.
 
 use std::ffi::OsStr;
-use std::fs::{self, File, Metadata};
+use std::fs::{self, File};
 use std::io;
 use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
@@ -16,6 +16,7 @@ use std::path::{Path, PathBuf};
 use super::location::Location;
 use super::lock_file::LockFile;
 use super::path::{absolute_or_relative, link_chain};
+use super::process_scan::Place;
 use crate::format::layout::fnv1a;
 use crate::sys::PrivateFile;
 use crate::sys::range_lock;
@@ -66,10 +67,7 @@ impl NameMark {
 
 /// Each directory in which an earlier file of one of the lock's names is still marked, with the
 /// bytes that such marks lie in. `file` is the one that has the name now, if any.
-pub fn of_old_files(
-    location: &Location,
-    file: Option<&LockFile>,
-) -> Vec<(Metadata, Vec<Range<i64>>)> {
+pub fn of_old_files(location: &Location, file: Option<&LockFile>) -> Vec<Place> {
     let marked = |path: &PathBuf| {
         let name = path.file_name()?;
         let directory = absolute_or_relative(path.parent()?, |at| open_directory(at, 0)).ok()?;
@@ -78,7 +76,9 @@ pub fn of_old_files(
             None => vec![all_inodes(name)],
         };
         let metadata = directory.metadata().ok()?;
-        is_marked(&directory, path, ranges.clone()).ok()?.then_some((metadata, ranges))
+        is_marked(&directory, path, ranges.clone())
+            .ok()?
+            .then_some(Place { file: metadata, ranges })
     };
     let names = file.map_or_else(|| link_chain(&location.path), |file| file.names.clone());
     names.iter().filter_map(marked).collect()

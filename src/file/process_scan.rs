@@ -1,7 +1,8 @@
-//! One look through `/proc`, for any number of locks.
+//! Finding the processes behind kernel locks, in one look through `/proc`. A kernel lock belongs to
+//! a description, and a *carrier* is a process that has a descriptor of it.
 
 use std::cell::{OnceCell, RefCell};
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs::Metadata;
 use std::ops::Range;
 use std::os::unix::fs::MetadataExt;
@@ -11,7 +12,19 @@ use crate::sys::process::{self, ListedLock, Process};
 /// The name of the process that has a job's holds for its command. It does none of the work.
 pub const KEEPER: &std::ffi::CStr = c"anonlock-keeper";
 
-/// It reads a process's state, or its descriptors, when first asked, and never again.
+/// Some byte ranges of a file or a directory, in which to look for kernel locks.
+pub struct Place {
+    pub file: Metadata,
+    pub ranges: Vec<Range<i64>>,
+}
+
+impl Place {
+    pub fn contains(&self, lock: &Range<i64>) -> bool {
+        self.ranges.iter().any(|range| range.start <= lock.start && lock.end <= range.end)
+    }
+}
+
+/// A cache of `/proc`: each process's state and descriptors are read once, when first needed.
 #[derive(Default)]
 pub struct ProcessScan {
     stopped: OnceCell<Vec<Process>>,
@@ -65,7 +78,19 @@ impl ProcessScan {
         found
     }
 
-    fn read(&self, pid: u32) -> bool {
+    /// Those of [`locks_on`](Self::locks_on) that have a lock in one of these places.
+    pub(crate) fn carriers(&self, places: &[Place]) -> Vec<u32> {
+        let mut pids: BTreeSet<u32> = BTreeSet::new();
+        for place in places {
+            for (pid, lock) in self.locks_on(&place.file) {
+                pids.extend(lock.bytes.is_some_and(|bytes| place.contains(&bytes)).then_some(pid));
+            }
+        }
+        pids.into_iter().collect()
+    }
+
+    /// Returns false if we may not look at that process.
+    pub(crate) fn read(&self, pid: u32) -> bool {
         *self.read.borrow_mut().entry(pid).or_insert_with(|| {
             let Ok(locks) = process::locks_of(pid) else { return false };
             for lock in locks {

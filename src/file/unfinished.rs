@@ -1,6 +1,7 @@
 //! Following a lock's holders and waiters from outside, until they have finished.
 
 use std::collections::BTreeMap;
+use std::fs::File;
 use std::mem;
 use std::os::unix::fs::FileExt;
 use std::sync::atomic::Ordering::Relaxed;
@@ -14,6 +15,7 @@ use super::process_scan::ProcessScan;
 use crate::error::Result;
 use crate::format::layout::{HOLD, PID, TOKEN};
 use crate::format::{HoldWord, Id, Status, record};
+use crate::sys::range_lock::{self, EVERYTHING};
 
 /// Those who held a lock or waited for it at one moment, and have not finished. It only reads the
 /// file, and is no member.
@@ -63,7 +65,7 @@ impl Unfinished {
         let (mut epoch, mut turns) = (None, Vec::new());
         if let Some(file) = &file {
             let header = file.read_header(false)?;
-            epoch = liveness::epoch_in_use(&file.file).or(header.map(|(_, epoch)| epoch));
+            epoch = epoch_in_use(&file.file).or(header.map(|(_, epoch)| epoch));
             turns = epoch.and_then(|epoch| read_turns(file, epoch)).unwrap_or_default();
         }
         Ok(Self { location, file, epoch, turns, old_file: true, flocked: true })
@@ -141,7 +143,7 @@ impl Turn {
 fn read_turns(file: &LockFile, epoch: u64) -> Option<Vec<Turn>> {
     let (layout, _) = file.read_header(true).ok()??;
     let table = file.copy(layout, true).ok()?;
-    if !liveness::is_same_epoch(table.epoch, epoch) || !table.records_intact() {
+    if liveness::base(table.epoch) != liveness::base(epoch) || !table.records_intact() {
         return None;
     }
     // A winner writes the hold word and then leaves the queue, so that is read after the statuses.
@@ -161,4 +163,11 @@ fn read_turns(file: &LockFile, epoch: u64) -> Option<Vec<Turn>> {
         Some(Turn { id, ticket, token, carried: record::is_carried(record), pid, permutation })
     };
     Some(table.statuses().filter_map(turn).collect())
+}
+
+/// The epoch of some live member, whatever the file says. Only its high bits can be known.
+fn epoch_in_use(observer: &File) -> Option<u64> {
+    let lock = range_lock::locate(observer, EVERYTHING).ok()??;
+    (lock.end - lock.start <= 2)
+        .then_some(((lock.start / liveness::EPOCH_BYTES) as u64) << liveness::EPOCH_SHIFT)
 }

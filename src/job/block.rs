@@ -4,10 +4,12 @@
 //! That description may be write-only, and other processes share it. So it only carries locks: we
 //! map, probe and adopt through descriptions of our own.
 
-use std::fs::File;
+use std::ffi::OsStr;
+use std::fs::{File, Metadata};
 use std::io;
 use std::ops::Range;
 use std::os::fd::RawFd;
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::time::{Duration, Instant};
@@ -17,16 +19,18 @@ use nix::fcntl::{F_GETFL, OFlag, fcntl};
 
 use super::descriptor_locks::DescriptorLocks;
 use super::tag::{HoldKind, MemberByte};
-use crate::attach::attach;
+use crate::attach::Attacher;
 use crate::error::{Error, ErrorKind, Result};
-use crate::file::{Location, OpenRequest, descriptor_path, liveness, same_file};
+use crate::file::path::{descriptor_path, same_file};
+use crate::file::{Location, OpenRequest, liveness};
 use crate::format::Mode;
 use crate::member::Member;
 use crate::options::Options;
+use crate::queue::Order;
 use crate::sys;
 use crate::sys::process;
 use crate::sys::range_lock::{self, EVERYTHING};
-use crate::wait::GRACE;
+use crate::wait::deadline::GRACE;
 
 /// A descriptor that we inherited, of a lock file. An error of the kind `InUse` may pass.
 pub struct Block {
@@ -65,7 +69,7 @@ impl Block {
                 refuse("what is printed would go into the lock")
             }
             _ => {
-                let location = Location::descriptor(descriptor, &metadata).map_err(|error| {
+                let location = location_of(descriptor, &metadata).map_err(|error| {
                     let message =
                         format!("cannot find its file, for which /proc must be mounted: {error}");
                     Error::new(Path::new(&name), ErrorKind::Io, message)
@@ -80,7 +84,8 @@ impl Block {
     pub fn inherited(location: &Location) -> Result<Option<(RawFd, HoldKind)>> {
         let Ok(file) = location.path.metadata() else { return Ok(None) };
         let start = Instant::now();
-        for descriptor in process::descriptors() {
+        for descriptor in process::numbers_in("/proc/self/fd").unwrap_or_default() {
+            let descriptor = descriptor as RawFd;
             let is_lock = |copy: &File| copy.metadata().is_ok_and(|it| same_file(&it, &file));
             let Some(copy) = sys::copy_of(descriptor).ok().filter(is_lock) else { continue };
             loop {
@@ -242,9 +247,9 @@ impl Block {
     fn end(&self, locks: &[Range<i64>]) {
         let members: Vec<MemberByte> = locks.iter().filter_map(MemberByte::of).collect();
         // We attach while the locks last, so that we never set up a file that was emptied.
-        let request = OpenRequest::default();
-        let open = || request.open_file(&self.location);
-        let adopter = (!members.is_empty()).then(|| attach(&open, &request, Duration::ZERO));
+        let request = OpenRequest { open_timeout: Some(Duration::ZERO), ..OpenRequest::default() };
+        let adopter =
+            (!members.is_empty()).then(|| Attacher::open(&self.location, request, Order::Fifo));
         let _ = range_lock::flock(&self.description, libc::LOCK_UN);
         range_lock::release(&self.description, EVERYTHING);
         if let Some(Ok((_, mut adopter))) = adopter {
@@ -267,4 +272,13 @@ fn await_move(location: &Location, start: Instant) -> Result<()> {
     }
     std::thread::sleep((start.elapsed() / 4).max(Duration::from_micros(200)));
     Ok(())
+}
+
+/// The lock that one of our descriptors has open. `metadata` is that file's.
+fn location_of(descriptor: RawFd, metadata: &Metadata) -> io::Result<Location> {
+    let target = descriptor_path(&descriptor).read_link()?;
+    let name = target.as_os_str().as_bytes();
+    let name = name.strip_suffix(b" (deleted)").filter(|_| metadata.nlink() == 0).unwrap_or(name);
+    let path = Path::new(OsStr::from_bytes(name));
+    Ok(Location { descriptor: Some(descriptor), ..Location::file(path) })
 }

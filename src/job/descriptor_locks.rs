@@ -6,18 +6,19 @@
 use std::fs::File;
 use std::io;
 use std::ops::Range;
+use std::os::fd::AsRawFd;
 use std::sync::LazyLock;
 
 use super::tag::MemberByte;
-use crate::file::{descriptor_path, open_existing};
-use crate::sys::process;
+use crate::file::path::{descriptor_path, open_existing};
+use crate::sys::process::{ListedLock, listed_locks};
 use crate::sys::range_lock::{self, EVERYTHING};
 
 /// Tried on a file that nobody else locks.
 static KERNEL_LISTS_LOCKS: LazyLock<bool> = LazyLock::new(|| {
     File::open("/proc/self/stat").is_ok_and(|file| {
         range_lock::flock(&file, libc::LOCK_SH | libc::LOCK_NB).is_ok()
-            && !process::own_locks(&file).is_empty()
+            && !own_locks(&file).is_empty()
     })
 });
 
@@ -31,7 +32,7 @@ pub struct DescriptorLocks {
 
 impl DescriptorLocks {
     pub fn of(description: &File) -> Self {
-        let locks = process::own_locks(description);
+        let locks = own_locks(description);
         if locks.is_empty() && !*KERNEL_LISTS_LOCKS {
             return Self::infer(description).unwrap_or_default();
         }
@@ -83,4 +84,8 @@ impl DescriptorLocks {
 
 fn reopen(description: &File) -> io::Result<File> {
     open_existing(&descriptor_path(description), true, 0)
+}
+
+fn own_locks(description: &File) -> Vec<ListedLock> {
+    listed_locks("/proc/self", description.as_raw_fd() as u32).unwrap_or_default()
 }

@@ -6,7 +6,8 @@ use std::fs::{File, Metadata};
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
-use crate::file::{Location, link_chain};
+use crate::file::Location;
+use crate::file::path::link_chain;
 use crate::sys::open_path;
 
 /// A device and an inode number.

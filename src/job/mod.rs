@@ -26,14 +26,17 @@ use std::time::Duration;
 
 use self::tag::MemberByte;
 use self::watch::Watches;
-use crate::attach::attach;
+use crate::attach::Attacher;
 use crate::error::Result;
 use crate::file::liveness::{self, Health};
-use crate::file::{LockFile, OpenRequest, same_file};
+use crate::file::path::same_file;
+use crate::file::{LockFile, OpenRequest, ProcessScan};
 use crate::format::layout::{PID, SINCE, TOKEN};
 use crate::format::{Id, record, timestamp};
 use crate::inspect::{self, MemberInfo, State};
 use crate::member::{Member, sharers};
+use crate::observe::merge_companions;
+use crate::obstacle::StoppedProcesses;
 use crate::options::Options;
 use crate::queue::Order;
 use crate::sys::{self, range_lock};
@@ -46,14 +49,13 @@ pub use self::interrupt::interrupt_sleep;
 pub use self::lock_order::{Ranked, lock_order};
 pub use self::receipt::Receipt;
 pub use self::tag::HoldKind;
-pub use crate::file::carriers::KernelLocks;
 pub use crate::file::{KEEPER, Location};
 pub use crate::format::layout::MAX_MEMBERS;
 pub use crate::format::record::escape;
 pub use crate::format::{Ending, Mode};
 pub use crate::member::{Grant, Outcome};
-pub use crate::sys::process::locked_by;
-pub use crate::wait::{Deadline, GRACE, Sleep};
+pub use crate::wait::deadline::{Deadline, GRACE};
+pub use crate::wait::queued::Sleep;
 
 /// How many bits of its token a block has for its note.
 const NOTE_BITS: u32 = 48;
@@ -77,10 +79,12 @@ impl Job {
         lowest_fd: RawFd,
         timeout: Duration,
     ) -> Result<Self> {
-        let label = Some(label.to_vec());
-        let request = OpenRequest { label, consecutive: true, lowest_fd, ..options.request() };
-        let (file, member) = attach(&|| request.open_file(location), &request, timeout)?;
-        Ok(Self { member, file, acquirer: Acquirer::new(Order::Fifo), watches: None })
+        let (label, open_timeout) = (Some(label.to_vec()), Some(timeout));
+        let request =
+            OpenRequest { label, consecutive: true, lowest_fd, open_timeout, ..options.request() };
+        let (Attacher { file, order, .. }, member) =
+            Attacher::open(location, request, Order::Fifo)?;
+        Ok(Self { member, file, acquirer: Acquirer::new(order), watches: None })
     }
 
     pub fn location(&self) -> &Location {
@@ -119,9 +123,13 @@ impl Job {
     /// Sleeps as the last step said. It ends early when a member in our way has gone: a thread then
     /// sends this process SIGURG, whose handler must call [`interrupt_sleep`].
     pub fn sleep(&mut self, sleep: &Sleep) {
-        let (Some(watches), Some(me)) = (&mut self.watches, self.acquirer.waiter()) else { return };
-        let Some(watching) = watches.watch_blockers(&mut self.member, me, sleep) else { return };
-        self.acquirer.set_watching(watching);
+        let (Some(watches), Some(queued)) = (&mut self.watches, &mut self.acquirer.queued) else {
+            return;
+        };
+        let Some(watching) = watches.watch_blockers(&mut self.member, queued.waiter, sleep) else {
+            return;
+        };
+        queued.watching = watching;
         let time = if watching { sleep.time_if_watching } else { sleep.time };
         interrupt::sleep(&self.member, sleep.futex_value, time);
     }
@@ -173,7 +181,9 @@ impl Job {
 
     pub fn holders(&self) -> Vec<MemberInfo> {
         let holds = |state: State| matches!(state, State::Holding | State::Sharing);
-        inspect::members(&self.file, self.member.table(), holds, |_| true)
+        let (table, scan) = (self.member.table(), ProcessScan::default());
+        let stopped = StoppedProcesses::new(&self.file, table, &scan);
+        merge_companions(inspect::describe(&self.file, table, &scan, &stopped, holds, |_| true))
     }
 
     /// What the command inherits.

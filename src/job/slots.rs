@@ -6,7 +6,7 @@
 //! counts K sharers, and they end together.
 
 use super::Job;
-use crate::attach::add_companion;
+use crate::attach::join::{claim, full, make_room};
 use crate::error::Result;
 use crate::format::{Id, record};
 use crate::member::sharers;
@@ -15,9 +15,22 @@ impl Job {
     /// Makes the job take `count` slots in place of one. Call it before the first step, and ask for
     /// one of `N - count + 1`. Returns false if the file was lost meanwhile.
     pub fn prepare_slots(&mut self, count: u16, label: &[u8]) -> Result<bool> {
-        (1..count).try_fold(true, |intact, _| {
-            Ok(intact && add_companion(&self.file, &mut self.member, label)?)
-        })
+        let (file, member) = (&self.file, &mut self.member);
+        for _ in 1..count {
+            let ours = [member.companions(), &[member.id()]].concat();
+            let claimed = claim(member.table(), member.liveness(), true, &ours);
+            let claimed = claimed.map_err(file.location.cannot("attach to the lock"))?;
+            if !member.table().records_intact() {
+                return Ok(false);
+            }
+            let id = claimed.ok_or_else(|| full(file))?;
+            if !make_room(file, member.table(), id)? {
+                return Ok(false);
+            }
+            member.add_companion(id, label);
+            member.liveness().keep_also(id);
+        }
+        Ok(true)
     }
 
     /// In rising order, the slots of the job whose first is `first`: ours, or an enclosing job's.

@@ -2,6 +2,7 @@
 //! for that member's proof of life to be unlocked, and then sends this process SIGURG.
 
 use std::cell::LazyCell;
+use std::fs::File;
 use std::io;
 use std::sync::{Arc, OnceLock};
 use std::time::Instant;
@@ -15,8 +16,8 @@ use crate::file::liveness::{self, Health};
 use crate::format::Id;
 use crate::member::Member;
 use crate::queue::Waiter;
-use crate::sys::{PrivateFile, thread};
-use crate::wait::Sleep;
+use crate::sys::{PrivateFile, range_lock, thread};
+use crate::wait::queued::Sleep;
 
 /// In a longer queue, those further back do without.
 const MOST_WATCHERS: usize = 1024;
@@ -84,9 +85,7 @@ impl Watches {
         let while_waiting = Arc::downgrade(&result);
         // The thread must not touch the mapping, which may be gone by the time that it wakes.
         thread::spawn(move || {
-            let mut tries =
-                std::iter::repeat_with(|| liveness::await_end(description.file(), epoch, id));
-            let ended = matches!(tries.find(|it| !matches!(it, Ok(false))), Some(Ok(_)));
+            let ended = await_end(description.file(), epoch, id).is_ok();
             if let Some(result) = while_waiting.upgrade() {
                 let _ = result.set(ended);
                 let _ = kill(getpid(), SIGURG);
@@ -95,4 +94,12 @@ impl Watches {
         self.started.push((id, result));
         Ok(())
     }
+}
+
+/// Blocks until `id` could be adopted. For an instant, `description` shares its bytes.
+fn await_end(description: &File, epoch: u64, id: Id) -> io::Result<()> {
+    let bytes = liveness::bytes(epoch, id, 2);
+    while !range_lock::share_when_free(description, bytes.clone())? {}
+    range_lock::release(description, bytes);
+    Ok(())
 }

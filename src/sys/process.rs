@@ -3,7 +3,6 @@
 use std::fs::{self, File, Metadata};
 use std::io::{self, ErrorKind::NotFound, Read};
 use std::ops::Range;
-use std::os::fd::{AsRawFd, RawFd};
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
@@ -71,17 +70,12 @@ pub fn umask() -> Option<u32> {
 }
 
 /// The names in a directory that are numbers.
-fn numbers_in(directory: &str) -> io::Result<Vec<u32>> {
+pub fn numbers_in(directory: &str) -> io::Result<Vec<u32>> {
     let mut numbers: Vec<u32> = Vec::new();
     for entry in fs::read_dir(directory)? {
         numbers.extend(entry?.file_name().to_str().and_then(|name| name.parse::<u32>().ok()));
     }
     Ok(numbers)
-}
-
-/// The numbers of our own open descriptors.
-pub fn descriptors() -> Vec<RawFd> {
-    numbers_in("/proc/self/fd").into_iter().flatten().map(|number| number as RawFd).collect()
 }
 
 /// A `lock:` line of `/proc/PID/fdinfo/N`: a lock that is held through that descriptor.
@@ -105,7 +99,8 @@ impl ListedLock {
     }
 }
 
-fn listed_locks(process: &str, descriptor: u32) -> io::Result<Vec<ListedLock>> {
+/// The locks of one descriptor. `process` is its directory in `/proc`. Some sandboxes list none.
+pub fn listed_locks(process: &str, descriptor: u32) -> io::Result<Vec<ListedLock>> {
     let info = read_text(&format!("{process}/fdinfo/{descriptor}"))?;
     let flags = info.lines().find_map(|line| line.strip_prefix("flags:"));
     let flags = flags.and_then(|flags| i32::from_str_radix(flags.trim(), 8).ok()).unwrap_or(0);
@@ -122,11 +117,6 @@ fn listed_locks(process: &str, descriptor: u32) -> io::Result<Vec<ListedLock>> {
         })
     };
     Ok(info.lines().filter_map(parse).collect())
-}
-
-/// The locks of one of our own descriptions. Some sandboxes list none.
-pub fn own_locks(file: &File) -> Vec<ListedLock> {
-    listed_locks("/proc/self", file.as_raw_fd() as u32).unwrap_or_default()
 }
 
 /// The locks of one thread's descriptors, or `None` if it has no descriptors.
@@ -163,9 +153,4 @@ pub fn locks_of(pid: u32) -> io::Result<Vec<ListedLock>> {
         None => main,
     }
     .map(Option::unwrap_or_default)
-}
-
-/// The byte ranges of `file` among [`locks_of`] that process.
-pub fn locked_by(pid: u32, file: &Metadata) -> io::Result<Vec<Range<i64>>> {
-    Ok(locks_of(pid)?.into_iter().filter(|it| it.is_on(file)).filter_map(|it| it.bytes).collect())
 }

@@ -26,7 +26,8 @@ const MOST_HOLDS_UNTIMED: u32 = 128;
 pub struct Acquirer {
     order: Order,
     streak: Streak,
-    queued: Option<Queued>,
+    /// Present while we are in the queue.
+    pub queued: Option<Queued>,
     /// From [`Queue::draw_ticket`](crate::queue::Queue::draw_ticket): where a wait is to join the queue.
     pub drawn_ticket: Option<u64>,
 }
@@ -108,15 +109,6 @@ impl Acquirer {
     /// Our place in the queue, if we are in it.
     pub fn waiter(&self) -> Option<Waiter> {
         self.queued.as_ref().map(|queued| queued.waiter)
-    }
-
-    /// Tells the next step whether the sleep before it lasted [`Sleep::time_if_watching`].
-    ///
-    /// [`Sleep::time_if_watching`]: super::Sleep::time_if_watching
-    pub fn set_watching(&mut self, watching: bool) {
-        if let Some(queued) = &mut self.queued {
-            queued.watching = watching;
-        }
     }
 
     /// Leaves the queue, if we are in it.

@@ -6,11 +6,10 @@
 //! own way. A try is a wait whose time is already up. `docs/internals/architecture.md` has the diagram.
 
 mod acquirer;
-mod deadline;
-mod queued;
+pub mod deadline;
+pub mod queued;
 mod spin;
 mod unresponsive;
 
 pub use acquirer::Acquirer;
-pub use deadline::{Deadline, GRACE};
-pub use queued::Sleep;
+pub use deadline::Deadline;

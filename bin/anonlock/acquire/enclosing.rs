@@ -6,7 +6,8 @@
 use std::ops::Range;
 use std::path::Path;
 
-use anonlock::job::{Block, HoldKind, Job, KernelLocks, Location, Receipt, locked_by};
+use anonlock::job::{Block, HoldKind, Job, Location, Receipt};
+use anonlock::observe::{FileUsers, ProcessScan};
 use nix::errno::Errno;
 use nix::sys::signal::kill;
 use nix::unistd::Pid;
@@ -46,7 +47,7 @@ pub fn find(
         return Ok(if in_doubt { Enclosing::Unknown } else { Enclosing::Nothing });
     };
     let family = family();
-    let locks_of = |pid: u32| locked_by(pid, &file).unwrap_or_default();
+    let locks_of = |pid: u32| ProcessScan::default().locked_by(pid, &file).unwrap_or_default();
     if job.is_none() {
         // The file no longer confirms a receipt, but the member's proof of life does.
         let locks = Vec::from_iter(wrappers().chain([std::process::id()]).flat_map(locks_of));
@@ -116,8 +117,8 @@ fn receipts_may_last(location: &Location) -> bool {
     if receipts.is_empty() {
         return false;
     }
-    let users = KernelLocks::of_users(location);
-    let is_user = |pid: u32| users.are_carried_by(pid).unwrap_or(false);
+    let users = FileUsers::of(location);
+    let is_user = |pid: u32| users.include(pid).unwrap_or(false);
     let Some(receipt) = receipts.iter().find(|receipt| receipt.path_hash() == path) else {
         // The outer job may know the lock by another path.
         return wrappers().any(is_user);
@@ -128,8 +129,7 @@ fn receipts_may_last(location: &Location) -> bool {
     }
     // A wrapper that we may not look at is another user's, as when we run under `sudo -E -u`.
     let hidden = |pid: u32| !Path::new(&format!("/proc/{pid}")).exists();
-    let may_be_user =
-        |pid: u32| exists(pid) && (hidden(pid) || users.are_carried_by(pid).unwrap_or(true));
+    let may_be_user = |pid: u32| exists(pid) && (hidden(pid) || users.include(pid).unwrap_or(true));
     // The wrapper may be gone, or in another PID namespace, while its descriptors live on.
     receipt.wrapper().is_some_and(may_be_user) || family().iter().any(|it| is_user(it.pid))
 }

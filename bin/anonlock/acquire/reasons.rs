@@ -2,7 +2,8 @@
 
 use std::time::Duration;
 
-use anonlock::job::{Block, KernelLocks, Location};
+use anonlock::job::{Block, Location};
+use anonlock::observe::FileUsers;
 use anonlock::{Error, MemberInfo, Obstacle, ObstacleKind};
 
 use crate::failure::shown;
@@ -30,7 +31,7 @@ pub fn flock(location: &Location) -> String {
 
 /// We could not attach. The file may no longer say who its users are, so this asks `/proc`.
 pub fn in_use(error: &Error, location: &Location) -> String {
-    with_pids(error.to_string(), &KernelLocks::of_users(location).carriers())
+    with_pids(error.to_string(), &FileUsers::of(location).pids())
 }
 
 fn held_by(holders: &[MemberInfo]) -> Vec<String> {

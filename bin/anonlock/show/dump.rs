@@ -5,7 +5,7 @@ use std::io::{self, IsTerminal};
 use std::time::Duration;
 
 use anonlock::job::Location;
-use anonlock::observe::Inspector;
+use anonlock::observe::{ProcessScan, inspect};
 use anonlock::{Error, ErrorKind};
 use clap::{ArgMatches, Command};
 use console::Term;
@@ -43,7 +43,7 @@ pub fn main(matches: &ArgMatches) -> Exit {
     let location = Target::given(matches).unwrap_or_default().location().map_err(explain)?;
     let (as_json, watch) = (matches.get_flag("json"), matches.get_flag("watch"));
     loop {
-        let lock = Inspector::default().inspect(&location).map_err(explain)?;
+        let lock = inspect(&location, &ProcessScan::default()).map_err(explain)?;
         let frame = match (as_json, watch) {
             (true, _) => format!("{}\n", json::lock(&lock)),
             (false, false) => picture(&lock),

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use anonlock::job::Location;
-use anonlock::observe::{Inspector, search};
+use anonlock::observe::{ProcessScan, inspect, search};
 use anonlock::{Result, Snapshot, State};
 use clap::{ArgMatches, Command};
 use serde_json::{Value, json};
@@ -43,13 +43,13 @@ pub fn definition() -> Command {
 /// It goes on after a path that cannot be read, and exits with the status of the last one.
 pub fn main(matches: &ArgMatches) -> Exit {
     let paths = Vec::from_iter(matches.get_many::<PathBuf>("paths").unwrap_or_default());
-    let (inspector, mut locks, mut status) = (Inspector::default(), Vec::<Listed>::new(), 0);
+    let (scan, mut locks, mut status) = (ProcessScan::default(), Vec::<Listed>::new(), 0);
     for name in if paths.is_empty() { anonlock::names()? } else { Vec::new() } {
-        let lock = Location::named(&name).and_then(|location| inspector.inspect(&location));
+        let lock = Location::named(&name).and_then(|location| inspect(&location, &scan));
         locks.push((Some(name), lock));
     }
     for (path, is_lock) in paths.iter().flat_map(|path| search(path)) {
-        match (is_lock, inspector.inspect(&Location::file(&path))) {
+        match (is_lock, inspect(&Location::file(&path), &scan)) {
             (Err(error), Err(_)) => status = Failure::from(error).report(),
             (_, lock) => locks.push((None, lock)),
         }
