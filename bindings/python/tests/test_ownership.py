@@ -5,7 +5,9 @@ import contextlib
 import copy
 import os
 import pickle
+import sys
 import threading
+import unittest
 from concurrent.futures import ThreadPoolExecutor
 
 import anonlock
@@ -182,19 +184,21 @@ class Threads(FileScene):
             self.assertFalse(self.is_free())
             generator.close()
 
+    @unittest.skipIf(sys.version_info[:2] == (3, 14), "it can skip any __exit__: CPython gh-148874")
     def test_ctrl_c_at_any_instant_leaves_nothing_held(self):
         output = self.output_of("""
             import random, signal
             signal.signal(signal.SIGALRM, signal.default_int_handler)
+            def work(lock):
+                signal.setitimer(signal.ITIMER_REAL, random.uniform(1e-5, 1e-3))
+                while True:
+                    with lock:
+                        pass
             path, other = lock.lock_file, anonlock.Lock(lock.lock_file, blocking=False)
             for lock in (lock, *(anonlock.FileLock(path, thread_local=it) for it in (1, 0))):
                 for _ in range(500):
                     try:
-                        signal.setitimer(signal.ITIMER_REAL, random.uniform(1e-5, 1e-3))
-                        while signal.getitimer(signal.ITIMER_REAL)[0]:
-                            with lock:
-                                pass
-                        signal.pthread_sigmask(signal.SIG_BLOCK, [])  # It runs a pending handler.
+                        work(lock)
                     except KeyboardInterrupt:
                         with other:
                             assert not lock.is_locked
