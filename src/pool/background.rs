@@ -34,6 +34,7 @@ struct Inbox {
     changed: Condvar,
 }
 
+type Action = Box<dyn FnOnce() + Send>;
 /// When a piece of work is due, and its number.
 type Key = (Instant, u64);
 /// Who waits for a piece of work, or `None` once it is over.
@@ -41,7 +42,7 @@ type Wakers = Arc<Mutex<Option<Vec<Waker>>>>;
 
 #[derive(Default)]
 struct InboxState {
-    work: BTreeMap<Key, (Box<dyn FnOnce() + Send>, Wakers)>,
+    work: BTreeMap<Key, (Action, Wakers)>,
     last_number: u64,
     has_thread: bool,
     is_closed: bool,
@@ -62,7 +63,7 @@ impl Background {
         timer.map(|(moment, waker)| self.run_at(moment, Box::new(|| waker.wake()))).transpose()
     }
 
-    fn run_at(&self, moment: Instant, work: Box<dyn FnOnce() + Send>) -> io::Result<Work> {
+    fn run_at(&self, moment: Instant, work: Action) -> io::Result<Work> {
         let mut state = locked(&self.0.state);
         if !state.has_thread {
             let inbox = Arc::clone(&self.0);

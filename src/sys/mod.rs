@@ -18,7 +18,9 @@ pub mod spare;
 pub mod thread;
 
 pub use checked_file::CheckedFile;
-pub use descriptor::{above_stdio, copy_of, open_path};
+#[cfg(feature = "cli")]
+pub use descriptor::copy_of;
+pub use descriptor::{above_stdio, open_path};
 pub use fork::ProcessStamp;
 pub use lock_thread::LockThread;
 pub use mapping::{Mapping, Word};

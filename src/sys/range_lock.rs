@@ -10,7 +10,7 @@ use std::os::fd::{AsRawFd, BorrowedFd};
 use std::os::unix::fs::MetadataExt;
 
 use nix::errno::Errno;
-use nix::fcntl::{F_OFD_GETLK, F_OFD_SETLK, F_OFD_SETLKW, F_SETLK, fcntl};
+use nix::fcntl::{F_OFD_GETLK, F_OFD_SETLK, F_SETLK, fcntl};
 
 /// Every byte that can be locked, whether or not the file is that long.
 pub const EVERYTHING: Range<i64> = 0..i64::MAX;
@@ -57,8 +57,9 @@ pub fn take(file: &File, range: Range<i64>) -> io::Result<bool> {
 }
 
 /// Like [`share`], but waits until it can, or until a signal comes.
+#[cfg(feature = "cli")]
 pub fn share_when_free(file: &File, range: Range<i64>) -> io::Result<bool> {
-    match fcntl(file, F_OFD_SETLKW(&request(libc::F_RDLCK, range))) {
+    match fcntl(file, nix::fcntl::F_OFD_SETLKW(&request(libc::F_RDLCK, range))) {
         Err(Errno::EINTR) => Ok(false),
         result => granted(result),
     }
