@@ -74,8 +74,9 @@ pub fn compare<T>(what: &str, results: &[Vec<T>], figure: impl Fn(&T) -> f64) ->
 
 pub fn start(setting: &Setting) {
     let (wrappers, output) = (wrappers(setting), setting.scratch.path().join("output"));
-    let hyperfine = |wrapper: &Wrapper| -> f64 {
+    let hyperfine = |wrapper: &Wrapper, locale: &str| -> f64 {
         let mut hyperfine = command("hyperfine");
+        hyperfine.env("LANG", locale);
         hyperfine.args(["--shell=none", "--warmup=20", "--runs=200", "--export-json"]).arg(&output);
         assert!(
             hyperfine
@@ -92,10 +93,11 @@ pub fn start(setting: &Setting) {
     let system_calls = |wrapper: &Wrapper| -> f64 {
         let mut strace = command("strace");
         finish(
-            strace.arg("-o").arg(&output).args(wrapper).arg("/bin/true").spawn().expect("strace"),
+            strace.arg("-fo").arg(&output).args(wrapper).arg("/bin/true").spawn().expect("strace"),
         );
         let trace = fs::read_to_string(&output).expect("read");
-        trace.lines().filter(|line| !line.starts_with(['+', '-'])).count() as f64
+        let is_call = |line: &&str| !["+++", "---", "resumed>"].iter().any(|it| line.contains(it));
+        trace.lines().filter(is_call).count() as f64
     };
     let page_faults = |wrapper: &Wrapper| -> f64 {
         let so_far =
@@ -105,8 +107,13 @@ pub fn start(setting: &Setting) {
         (so_far() - before) as f64
     };
     table("One job, `/bin/true`, on a free lock:", &COLUMNS);
-    compare("time, µs", &interleave(&wrappers, 21, hyperfine), |&time| time);
-    compare("system calls of the wrapper", &interleave(&wrappers, 3, system_calls), |&calls| calls);
+    for locale in ["C.UTF-8", "C"] {
+        let times = interleave(&wrappers, 21, |wrapper| hyperfine(wrapper, locale));
+        compare(&format!("time in the locale {locale}, µs"), &times, |&time| time);
+    }
+    compare("system calls, with the job's", &interleave(&wrappers, 3, system_calls), |&calls| {
+        calls
+    });
     compare("page faults, with the job's", &interleave(&wrappers, 21, page_faults), |&faults| {
         faults
     });
