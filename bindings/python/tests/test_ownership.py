@@ -184,7 +184,8 @@ class Threads(FileScene):
             self.assertFalse(self.is_free())
             generator.close()
 
-    @unittest.skipIf(sys.version_info[:2] == (3, 14), "it can skip any __exit__: CPython gh-148874")
+    # CPython's own bugs 74174 and 148874, which threading.Lock suffers too.
+    @unittest.skipIf(sys.version_info[:2] in ((3, 9), (3, 14)), "this Python can skip any __exit__")
     def test_ctrl_c_at_any_instant_leaves_nothing_held(self):
         output = self.output_of("""
             import random, signal
