@@ -27,13 +27,7 @@ use crate::queue::Order;
 /// ```
 #[derive(Clone, Debug, Default)]
 pub struct Options {
-    algorithm: Option<Algorithm>,
-    contenders: Option<usize>,
-    registers: Option<usize>,
-    mode: Option<u32>,
-    leave_sigbus: bool,
-    refuse_others_links: bool,
-    open_timeout: Option<Duration>,
+    request: OpenRequest,
     pub(crate) align: Option<usize>,
     pub(crate) order: Order,
 }
@@ -46,20 +40,20 @@ impl Options {
 
     /// Which algorithm decides who enters.
     pub fn algorithm(&mut self, algorithm: Algorithm) -> &mut Self {
-        self.algorithm = Some(algorithm);
+        self.request.algorithm = Some(algorithm);
         self
     }
 
     /// The paper's n, from 2 to 64: how many may compete at one instant. Many more may attach.
     pub fn contenders(&mut self, contenders: usize) -> &mut Self {
-        self.contenders = Some(contenders);
+        self.request.contenders = Some(contenders);
         self
     }
 
     /// The paper's m, at most 255. No number from 2 to n may divide it, and [`Algorithm::Rw`] needs
     /// more than one. The default is the smallest such number above 1.
     pub fn registers(&mut self, registers: usize) -> &mut Self {
-        self.registers = Some(registers);
+        self.request.registers = Some(registers);
         self
     }
 
@@ -68,7 +62,7 @@ impl Options {
     /// An empty file gets them too, but only if it is this user's own, and no other user's link leads
     /// to it.
     pub fn mode(&mut self, mode: u32) -> &mut Self {
-        self.mode = Some(mode);
+        self.request.mode = Some(mode);
         self
     }
 
@@ -76,7 +70,7 @@ impl Options {
     /// fails with `EACCES` before anything is opened or created. Root's links are always followed, and
     /// so are links to directories on the way.
     pub fn follow_others_links(&mut self, follow: bool) -> &mut Self {
-        self.refuse_others_links = !follow;
+        self.request.refuse_others_links = !follow;
         self
     }
 
@@ -106,7 +100,7 @@ impl Options {
     /// the file is truncated, or a copy-on-write disk is full. The first handle that does so installs
     /// a handler, which passes every other SIGBUS on to the one before it.
     pub fn catch_sigbus(&mut self, catch: bool) -> &mut Self {
-        self.leave_sigbus = !catch;
+        self.request.leave_sigbus = !catch;
         self
     }
 
@@ -115,22 +109,12 @@ impl Options {
     /// [`InUse`](crate::ErrorKind::InUse) as usual, but its [`errno`](crate::Error::errno) is
     /// `ETIMEDOUT`.
     pub fn open_timeout(&mut self, timeout: Duration) -> &mut Self {
-        self.open_timeout = Some(timeout);
+        self.request.open_timeout = Some(timeout);
         self
     }
 
     /// What these options ask of the file.
     pub(crate) fn request(&self) -> OpenRequest {
-        let Self { algorithm, contenders, registers, mode, leave_sigbus, open_timeout, .. } = *self;
-        OpenRequest {
-            algorithm,
-            contenders,
-            registers,
-            mode,
-            leave_sigbus,
-            open_timeout,
-            refuse_others_links: self.refuse_others_links,
-            ..OpenRequest::default()
-        }
+        self.request.clone()
     }
 }

@@ -1,4 +1,4 @@
-//! The options that several subcommands have: which lock, and its shape.
+//! The options that several subcommands have: which lock, its shape, and how long to wait.
 
 use std::ffi::OsString;
 use std::fmt::Display;
@@ -6,6 +6,7 @@ use std::ops::RangeInclusive;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
+use std::time::Duration;
 
 use anonlock::job::Location;
 use anonlock::{Algorithm, Lock, Options};
@@ -13,6 +14,7 @@ use clap::builder::{OsStringValueParser, TypedValueParser, ValueParser};
 use clap::{Arg, ArgAction, ArgMatches, ValueHint, value_parser};
 
 use crate::failure::{quoted, say, shown};
+use crate::time;
 
 /// The lock that the user chose.
 pub enum Target {
@@ -135,6 +137,28 @@ fn lock_options() -> [Arg; 2] {
             .value_parser(OsStringValueParser::new().try_map(name)),
     ]
     .map(|argument| argument.help_heading("Lock"))
+}
+
+/// `-n`, `-w` and `-E`, with the help of each.
+pub fn waiting([nonblock, timeout, status]: [&'static str; 3]) -> [Arg; 3] {
+    let timeout = option("timeout", "DURATION", timeout).short('w').visible_alias("wait");
+    [
+        flag("nonblock", nonblock).short('n').aliases(["nb", "nonblocking"]),
+        timeout.value_parser(time::parse),
+        option("conflict-exit-code", "N", status).short('E').value_parser(number(0..=u8::MAX)),
+    ]
+}
+
+/// Zero for `-n`, and `Duration::MAX` without `-w`.
+pub fn timeout(matches: &ArgMatches) -> Duration {
+    match matches.get_one("timeout") {
+        _ if matches.get_flag("nonblock") => Duration::ZERO,
+        given => given.copied().unwrap_or(Duration::MAX),
+    }
+}
+
+pub fn conflict_status(matches: &ArgMatches) -> u8 {
+    matches.get_one("conflict-exit-code").copied().unwrap_or(1)
 }
 
 /// For a subcommand that searches for locks.

@@ -1,15 +1,14 @@
 //! `anonlock wait`: return when those who hold a lock or wait for it now have finished.
 
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use anonlock::job::Location;
 use anonlock::observe::{ProcessScan, Unfinished};
 use clap::{ArgMatches, Command};
 
 use crate::acquire::environment;
-use crate::arguments::{self, Target, flag, number, option};
+use crate::arguments::{self, Target};
 use crate::failure::{Exit, Failure, NO_INPUT, directory_problem, shown};
-use crate::time;
 
 const AFTER_HELP: &str = "\
 With neither --file nor --name, the lock is the one named \"default\".
@@ -23,23 +22,12 @@ Examples:
 pub fn definition() -> Command {
     Command::new("wait").about("Wait until the present holders and waiters have finished").defer(
         |command| {
-            let timeout =
-                option("timeout", "DURATION", "Fail after waiting this long: 1.5, 200ms, 2h");
-            let status = option(
-                "conflict-exit-code",
-                "N",
+            let waiting = arguments::waiting([
+                "Only test whether it is busy",
+                "Fail after waiting this long: 1.5, 200ms, 2h",
                 "The exit status if it is still busy [default: 1]",
-            );
-            command
-                .after_help(AFTER_HELP)
-                .arg(
-                    flag("nonblock", "Only test whether it is busy")
-                        .short('n')
-                        .aliases(["nb", "nonblocking"]),
-                )
-                .arg(timeout.short('w').visible_alias("wait").value_parser(time::parse))
-                .arg(status.short('E').value_parser(number(0..=u8::MAX)))
-                .args(arguments::lock())
+            ]);
+            command.after_help(AFTER_HELP).args(waiting).args(arguments::lock())
         },
     )
 }
@@ -47,11 +35,7 @@ pub fn definition() -> Command {
 pub fn main(matches: &ArgMatches) -> Exit {
     let start = Instant::now();
     let location = Target::given(matches).unwrap_or_default().location()?;
-    let busy: u8 = matches.get_one("conflict-exit-code").copied().unwrap_or(1);
-    let timeout = match matches.get_one("timeout") {
-        _ if matches.get_flag("nonblock") => Duration::ZERO,
-        given => given.copied().unwrap_or(Duration::MAX),
-    };
+    let (timeout, busy) = (arguments::timeout(matches), arguments::conflict_status(matches));
     let path = shown(&location.path);
     // A lock that is missing only because its path was mistyped must not pass for a free one.
     if let Some(cause) = directory_problem(&location.path).filter(|_| !location.path.exists()) {

@@ -8,23 +8,15 @@ use clap::{Arg, ArgMatches};
 
 use crate::arguments::{self, flag, option};
 use crate::failure::{Failure, USAGE};
-use crate::time;
 
 /// `slots` is the help of `-j`.
-pub fn options(slots: &'static str) -> [Arg; 9] {
-    [
-        flag("nonblock", "Fail rather than wait").short('n').aliases(["nb", "nonblocking"]),
-        option("timeout", "DURATION", "Fail after waiting this long: 1.5, 200ms, 1m30s, 2h, 1d")
-            .short('w')
-            .visible_alias("wait")
-            .value_parser(time::parse),
-        option(
-            "conflict-exit-code",
-            "N",
-            "The exit status if the lock was not obtained [default: 1]",
-        )
-        .short('E')
-        .value_parser(arguments::number(0..=u8::MAX)),
+pub fn options(slots: &'static str) -> impl Iterator<Item = Arg> {
+    let waiting = arguments::waiting([
+        "Fail rather than wait",
+        "Fail after waiting this long: 1.5, 200ms, 1m30s, 2h, 1d",
+        "The exit status if the lock was not obtained [default: 1]",
+    ]);
+    waiting.into_iter().chain([
         flag("exclusive", "Hold the lock alone (the default)").short('x').short_alias('e'),
         flag("shared", "Hold the lock beside other readers").short('s').overrides_with("exclusive"),
         option("jobs", "N", slots)
@@ -36,7 +28,7 @@ pub fn options(slots: &'static str) -> [Arg; 9] {
         flag("quiet", "Say nothing of waiting, even on a terminal")
             .short('q')
             .overrides_with("verbose"),
-    ]
+    ])
 }
 
 /// Which subcommand asks.
@@ -71,10 +63,6 @@ impl LockArgs {
             None if matches.get_flag("shared") => Mode::Shared,
             None => Mode::Exclusive,
         };
-        let timeout = match matches.get_one("timeout") {
-            _ if matches.get_flag("nonblock") => Duration::ZERO,
-            given => given.copied().unwrap_or(Duration::MAX),
-        };
         Self {
             requester,
             label,
@@ -83,8 +71,8 @@ impl LockArgs {
             mode,
             slots: 1,
             reentrant: matches.get_flag("reentrant"),
-            timeout,
-            conflict_status: matches.get_one("conflict-exit-code").copied().unwrap_or(1),
+            timeout: arguments::timeout(matches),
+            conflict_status: arguments::conflict_status(matches),
             verbose: matches.get_flag("verbose"),
             quiet: matches.get_flag("quiet"),
         }

@@ -2,14 +2,12 @@
 
 use std::time::Duration;
 
+use anonlock::job::{MAX_MEMBERS, Mode};
 use anonlock::{Options, Order};
 use clap::{Arg, ArgMatches, Command};
 
 use crate::arguments::{self, flag, number, option};
 use crate::time;
-
-/// The most members, and the most slots, that a lock can have.
-const LIMIT: u16 = 16_384;
 
 const AFTER_HELP: &str = "\
 With neither --file nor --name, the lock is a temporary file.
@@ -39,7 +37,7 @@ fn options() -> [Arg; 11] {
     [
         option("workers", "N", "How many processes compete, up to 16384")
             .default_value("8")
-            .value_parser(number(1..=LIMIT)),
+            .value_parser(number(1..=MAX_MEMBERS as u16)),
         duration("seconds", "How long to run [default: 5, or no limit with --kills]")
             .value_name("S"),
         duration("kill-every", "Kill a random worker at most this often, and replace it"),
@@ -47,7 +45,8 @@ fn options() -> [Arg; 11] {
             .requires("kill-every")
             .value_parser(number(1..=u64::MAX)),
         flag("readers", "Mix in shared holds"),
-        option("slots", "N", "Mix in holds of one of N slots").value_parser(number(1..=LIMIT)),
+        option("slots", "N", "Mix in holds of one of N slots")
+            .value_parser(number(1..=MAX_MEMBERS as u16)),
         flag("tries", "Make a third of the attempts tries, and a third waits of up to 2ms"),
         option("order", "ORDER", "Whether workers may go ahead of waiters; mixed: half may")
             .default_value("barge")
@@ -64,14 +63,6 @@ fn positive(text: &str) -> Result<Duration, &'static str> {
     Some(time::parse(text)?).filter(|time| !time.is_zero()).ok_or("it must be more than zero")
 }
 
-/// A kind of hold.
-#[derive(Clone, Copy)]
-pub enum HoldChoice {
-    Exclusive,
-    Shared,
-    Slot,
-}
-
 pub struct Plan {
     pub options: Options,
     pub workers: usize,
@@ -79,7 +70,7 @@ pub struct Plan {
     pub kill_every: Option<Duration>,
     pub kills: u64,
     /// Each attempt draws one of these.
-    pub kinds: Vec<HoldChoice>,
+    pub kinds: Vec<Mode>,
     pub slots: usize,
     pub tries: bool,
     /// Those of the even workers and of the odd ones.
@@ -94,9 +85,10 @@ impl Plan {
         let duration = |name: &str| matches.get_one::<Duration>(name).copied();
         let kills: Option<u64> = matches.get_one("kills").copied();
         let length = if kills.is_some() { Duration::MAX } else { Duration::from_secs(5) };
-        let mut kinds = vec![HoldChoice::Exclusive];
-        kinds.extend(matches.get_flag("readers").then_some(HoldChoice::Shared));
-        kinds.extend(matches.contains_id("slots").then_some(HoldChoice::Slot));
+        let mut kinds = vec![Mode::Exclusive];
+        kinds.extend(matches.get_flag("readers").then_some(Mode::Shared));
+        kinds.extend(matches.get_one("slots").copied().map(Mode::Slot));
+        let order: &String = matches.get_one("order").expect("it has a default");
         Self {
             options: arguments::options(matches),
             workers: count("workers"),
@@ -106,13 +98,9 @@ impl Plan {
             kinds,
             slots: count("slots"),
             tries: matches.get_flag("tries"),
-            orders: match matches
-                .get_one::<String>("order")
-                .map(|name| name.to_lowercase())
-                .as_deref()
-            {
-                Some("fifo") => [Order::Fifo; 2],
-                Some("mixed") => [Order::Barge, Order::Fifo],
+            orders: match &*order.to_lowercase() {
+                "fifo" => [Order::Fifo; 2],
+                "mixed" => [Order::Barge, Order::Fifo],
                 _ => [Order::Barge; 2],
             },
             stall_after: duration("stall-after").expect("it has a default"),

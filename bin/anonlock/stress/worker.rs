@@ -2,10 +2,11 @@
 
 use std::time::{Duration, Instant};
 
+use anonlock::job::Mode;
 use anonlock::{Guard, Lock, Result};
 use fastrand::Rng;
 
-use super::plan::{HoldChoice, Plan};
+use super::plan::Plan;
 use super::shared::{SharedMemory, WorkerStats};
 
 /// One hold in this many gives up the processor, so that an overlap shows even on one core.
@@ -45,17 +46,15 @@ impl Worker<'_> {
         self.stats.acquisitions.add(1);
         let owner_died = guard.as_ref().is_some_and(Guard::owner_died);
         match kind {
-            HoldChoice::Exclusive => self.write(owner_died),
-            HoldChoice::Shared => self.read(owner_died),
+            Mode::Exclusive => self.write(owner_died),
+            Mode::Shared => self.read(owner_died),
             // Without the lock, everybody takes the first slot for free.
-            HoldChoice::Slot => {
-                self.use_slot(guard.as_ref().map_or(Some(0), Guard::slot), owner_died)
-            }
+            Mode::Slot(_) => self.use_slot(guard.as_ref().map_or(Some(0), Guard::slot), owner_died),
         }
         Ok(())
     }
 
-    fn take<'l>(&mut self, lock: &'l mut Lock, kind: HoldChoice) -> Result<Option<Guard<'l>>> {
+    fn take<'l>(&mut self, lock: &'l mut Lock, kind: Mode) -> Result<Option<Guard<'l>>> {
         let timeout = match self.plan.tries.then(|| self.random.u8(..3)) {
             Some(0) => Some(Duration::ZERO),
             Some(1) => {
@@ -64,12 +63,12 @@ impl Worker<'_> {
             _ => None,
         };
         match (kind, timeout) {
-            (HoldChoice::Exclusive, None) => lock.lock().map(Some),
-            (HoldChoice::Exclusive, Some(timeout)) => lock.try_lock_for(timeout),
-            (HoldChoice::Shared, None) => lock.lock_shared().map(Some),
-            (HoldChoice::Shared, Some(timeout)) => lock.try_lock_shared_for(timeout),
-            (HoldChoice::Slot, None) => lock.lock_slot(self.plan.slots).map(Some),
-            (HoldChoice::Slot, Some(timeout)) => lock.try_lock_slot_for(self.plan.slots, timeout),
+            (Mode::Exclusive, None) => lock.lock().map(Some),
+            (Mode::Exclusive, Some(timeout)) => lock.try_lock_for(timeout),
+            (Mode::Shared, None) => lock.lock_shared().map(Some),
+            (Mode::Shared, Some(timeout)) => lock.try_lock_shared_for(timeout),
+            (Mode::Slot(_), None) => lock.lock_slot(self.plan.slots).map(Some),
+            (Mode::Slot(_), Some(timeout)) => lock.try_lock_slot_for(self.plan.slots, timeout),
         }
     }
 
