@@ -44,21 +44,14 @@ impl ProcessScan {
 
     /// The bytes of `file` that one process has locked, or `None` if we may not look.
     pub fn locked_by(&self, pid: u32, file: &Metadata) -> Option<Vec<Range<i64>>> {
-        self.read(pid).then(|| {
-            let locks = self.locks.borrow();
-            let locks = locks.get(&(file.ino(), pid)).into_iter().flatten();
-            locks.filter(|lock| lock.is_on(file)).filter_map(|lock| lock.bytes.clone()).collect()
-        })
+        Some(self.locks_of(pid, file)?.into_iter().filter_map(|lock| lock.bytes).collect())
     }
 
     /// Whether that process took the lock on these bytes, and did not inherit it through `exec`. A
     /// job's wrapper and keeper both count. `None` if we may not look.
     pub fn has_taken(&self, pid: u32, file: &Metadata, bytes: Range<i64>) -> Option<bool> {
-        self.read(pid).then(|| {
-            let locks = self.locks.borrow();
-            let mut locks = locks.get(&(file.ino(), pid)).into_iter().flatten();
-            locks.any(|it| it.close_on_exec && it.bytes == Some(bytes.clone()) && it.is_on(file))
-        })
+        let locks = self.locks_of(pid, file)?;
+        Some(locks.iter().any(|lock| lock.close_on_exec && lock.bytes.as_ref() == Some(&bytes)))
     }
 
     /// The locks on `file`, by pid, of the processes that a message should name: not ourselves,
@@ -87,6 +80,14 @@ impl ProcessScan {
             }
         }
         pids.into_iter().collect()
+    }
+
+    fn locks_of(&self, pid: u32, file: &Metadata) -> Option<Vec<ListedLock>> {
+        self.read(pid).then(|| {
+            let locks = self.locks.borrow();
+            let locks = locks.get(&(file.ino(), pid)).into_iter().flatten();
+            locks.filter(|lock| lock.is_on(file)).cloned().collect()
+        })
     }
 
     /// Returns false if we may not look at that process.

@@ -87,10 +87,6 @@ impl Job {
         Ok(Self { member, file, acquirer: Acquirer::new(order), watches: None })
     }
 
-    pub fn location(&self) -> &Location {
-        &self.file.location
-    }
-
     /// One step of the wait, which the caller repeats after [`Job::sleep`]. The outcome is also
     /// `FileLost` if another file of this name came into use while we waited.
     ///
@@ -153,7 +149,9 @@ impl Job {
             std::thread::sleep(timeout);
         }
         let operation = libc::LOCK_SH | if alarm.is_some() { 0 } else { libc::LOCK_NB };
-        match self.flock_carrier().map_or(Ok(()), |file| range_lock::flock(file, operation)) {
+        // The first description has our proof of life, so the two locks end together.
+        let own = self.member.liveness().descriptions().next();
+        match own.map_or(Ok(()), |file| range_lock::flock(file, operation)) {
             Err(error) if matches!(error.kind(), WouldBlock | Interrupted) => Ok(false),
             result => result.map(|()| true).map_err(self.file.location.cannot("flock it")),
         }
@@ -167,11 +165,6 @@ impl Job {
         let location = &self.file.location;
         location.descriptor.is_some()
             || location.path.metadata().is_ok_and(|named| same_file(&named, &self.file.metadata))
-    }
-
-    /// The description that has our proof of life.
-    fn flock_carrier(&self) -> Option<&File> {
-        self.member.liveness().descriptions().next()
     }
 
     /// After [`Outcome::FileLost`]: fails if the cause is a full disk, so that to try again is no use.

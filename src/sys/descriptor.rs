@@ -19,25 +19,23 @@ pub fn open_path(path: &Path) -> io::Result<File> {
 /// It also moves to `lowest_fd` or higher, if the limit on descriptors allows it.
 pub fn above_stdio(mut file: File, lowest_fd: RawFd) -> io::Result<File> {
     if file.as_raw_fd() < lowest_fd {
-        file = duplicate(&file, lowest_fd).unwrap_or(file);
+        file = duplicate(file.as_raw_fd(), lowest_fd).unwrap_or(file);
     }
     if file.as_raw_fd() > libc::STDERR_FILENO {
         return Ok(file);
     }
-    duplicate(&file, libc::STDERR_FILENO + 1)
-}
-
-fn duplicate(file: &File, lowest_fd: RawFd) -> io::Result<File> {
-    let copy = nix::fcntl::fcntl(file, nix::fcntl::F_DUPFD_CLOEXEC(lowest_fd))?;
-    // SAFETY: the kernel has just made this descriptor, so nothing else owns it.
-    Ok(unsafe { File::from_raw_fd(copy) })
+    copy_of(file.as_raw_fd())
 }
 
 /// A new descriptor of the description that has this number, if any has.
 pub fn copy_of(descriptor: RawFd) -> io::Result<File> {
+    duplicate(descriptor, libc::STDERR_FILENO + 1)
+}
+
+fn duplicate(descriptor: RawFd, lowest_fd: RawFd) -> io::Result<File> {
     // SAFETY: the call takes no pointer, and a descriptor that it returns is new.
     unsafe {
-        let copy = libc::fcntl(descriptor, libc::F_DUPFD_CLOEXEC, libc::STDERR_FILENO + 1);
+        let copy = libc::fcntl(descriptor, libc::F_DUPFD_CLOEXEC, lowest_fd);
         Ok(File::from_raw_fd(nix::errno::Errno::result(copy)?))
     }
 }

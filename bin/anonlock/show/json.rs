@@ -2,10 +2,10 @@
 
 use std::path::Path;
 
-use anonlock::job::escape;
 use anonlock::{MemberInfo, Obstacle, Snapshot, observe};
 use serde_json::{Value, json};
 
+use crate::failure::shown;
 use crate::users;
 
 pub fn lock(lock: &Snapshot) -> Value {
@@ -24,7 +24,7 @@ pub fn lock(lock: &Snapshot) -> Value {
 
 /// Exact if JSON can hold it, and escaped if not.
 pub fn path(path: &Path) -> String {
-    path.to_str().map_or_else(|| escape(path.as_os_str().as_encoded_bytes()), str::to_owned)
+    path.to_str().map_or_else(|| shown(path), str::to_owned)
 }
 
 fn obstacle(obstacle: &Obstacle) -> Value {

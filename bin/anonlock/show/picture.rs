@@ -2,12 +2,12 @@
 
 use std::collections::BTreeMap;
 
-use anonlock::job::escape;
 use anonlock::{MemberInfo, Snapshot, State, observe};
 
 use super::text::{
     Cell, Style, age, count, heading, is_stopped_holder, plain, state_and_holder, table, user,
 };
+use crate::failure::shown;
 use crate::{processes, time};
 
 const ROWS_PER_STATE: usize = 8;
@@ -21,7 +21,7 @@ pub fn picture(lock: &Snapshot) -> String {
 
 fn summary(lock: &Snapshot) -> String {
     let ((style, word), holder) = state_and_holder(lock);
-    let path = escape(lock.path.as_os_str().as_encoded_bytes());
+    let path = shown(&lock.path);
     let mut text = format!("{}: {}", Style::Bold.paint(&path), style.paint(&word));
     if let Some(holder) = holder.filter(|holder| holder.state == State::Holding) {
         text += &format!(" by pid {}", holder.pid);
@@ -92,9 +92,9 @@ fn members(lock: &Snapshot) -> String {
 
 /// Table 1 of the paper: a row for each register, and in it each member's own name for it.
 fn registers(lock: &Snapshot) -> String {
-    let shown = &lock.members[..lock.members.len().min(MEMBER_COLUMNS)];
+    let columns = &lock.members[..lock.members.len().min(MEMBER_COLUMNS)];
     let mut rows = vec![vec![heading("REGISTER"), heading("OWNER")]];
-    rows[0].extend(shown.iter().map(|member| heading(format!("TO {}", name(member.id)))));
+    rows[0].extend(columns.iter().map(|member| heading(format!("TO {}", name(member.id)))));
     for (physical, &owner) in lock.registers.iter().enumerate().take(REGISTER_ROWS) {
         let own_name = |member: &MemberInfo| -> Cell {
             let local = member.permutation.iter().position(|&to| to == physical);
@@ -104,7 +104,7 @@ fn registers(lock: &Snapshot) -> String {
         };
         let mut row =
             vec![plain(format!("R[{physical}]")), plain(owner.map_or("-".to_owned(), name))];
-        row.extend(shown.iter().map(own_name));
+        row.extend(columns.iter().map(own_name));
         rows.push(row);
     }
     if let more @ 1.. = lock.registers.len().saturating_sub(REGISTER_ROWS) {
