@@ -259,7 +259,8 @@ pub(crate) fn describe(
     members
 }
 
-/// It reads every process's descriptors only if some job's hold has no wrapper.
+/// Fills in `carriers` for each hold that has no wrapper. Only if there is one does it read every
+/// process's descriptors.
 fn find_carriers(file: &LockFile, table: &Table, scan: &ProcessScan, members: &mut [MemberInfo]) {
     let mut by_byte: BTreeMap<i64, &mut Vec<u32>> = BTreeMap::new();
     for member in

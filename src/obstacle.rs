@@ -139,7 +139,8 @@ impl<'a> StoppedProcesses<'a> {
         self.scan.stopped().iter().map(describe).collect()
     }
 
-    /// Those that act as `id`: its own process, those that share its descriptors, or its adopter.
+    /// The stopped processes that act as `id`: its own process, those that share its descriptors,
+    /// or its adopter.
     pub fn of(&self, id: Id) -> impl Iterator<Item = u32> {
         let byte = liveness::bytes(self.table.epoch, id, 1).start;
         let has_byte = move |locks: &[Range<i64>]| locks.iter().any(|lock| lock.start == byte);
@@ -156,8 +157,8 @@ impl<'a> StoppedProcesses<'a> {
         processes.into_iter().flatten().filter(belongs).map(|process| process.pid)
     }
 
-    /// Those that others must wait for, although they hold nothing. They own registers or the last seat,
-    /// or are adopting a member that does.
+    /// The stopped processes that others must wait for, although they hold nothing. They own
+    /// registers or the last seat, or are adopting a member that does.
     pub fn obstacle(&self, alive: impl Fn(Id) -> bool) -> Option<Obstacle> {
         let table = self.table;
         let holder = HoldWord::read(table.first_page()).holder();

@@ -133,7 +133,7 @@ pub fn prune(
             Err(error) if error.errno() == libc::ENOENT && file.is_symlink() => {
                 found.push((file, Pruned::NotALock));
             }
-            // Somebody else was quicker.
+            // Another process removed it first.
             Err(error) if error.errno() == libc::ENOENT => {}
             Err(error) if error.not_ready().is_some() => found.push((file, Pruned::InUse)),
             outcome => found.push((file, outcome.unwrap_or_else(Pruned::Failed))),
@@ -177,14 +177,15 @@ fn remove_if_idle(location: &Location, older_than: Duration, dry_run: bool) -> R
         if lease.is_none() || !is_only_name(&directory, name, &metadata).map_err(&failed)? {
             return Ok(Pruned::InUse);
         }
-        // Only now can nobody add to it.
+        // Checked under the lease, so that nobody can append after the check.
         if has_other_data(location, file)? {
             return Ok(Pruned::HasOtherData);
         }
         if !dry_run {
             let removed = unlinkat(&directory, name, UnlinkatFlags::NoRemoveDir);
             removed.map_err(|errno| location.cannot("remove it")(errno.into()))?;
-            // One byte is not a lock, and not a new one either.
+            // A shell may have just opened the removed file. Cut to one byte, it is refused as a
+            // lock, whereas an empty file would be set up anew.
             let _ = file.set_len(1);
         }
         Ok(Pruned::Removed)

@@ -7,7 +7,7 @@ use clap::error::{ContextKind, ErrorKind};
 
 use crate::failure::quoted;
 
-/// `typed` is the whole command line.
+/// A hint for that usage error, if there is one. `typed` is the whole command line.
 pub fn for_error(error: &Error, typed: &[&OsStr]) -> Option<String> {
     let wrong_word = match error.kind() {
         ErrorKind::InvalidValue => return value_after_options(typed),

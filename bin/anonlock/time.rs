@@ -22,7 +22,7 @@ pub fn parse(text: &str) -> Result<Duration, &'static str> {
     Ok(duration)
 }
 
-/// Like [`parse`], in silence.
+/// Like [`parse`], but without the warning.
 pub fn read(text: &str) -> Option<Duration> {
     let text = &lower_case_units(text.trim());
     one_number(text).or_else(|| humantime::parse_duration(text).ok())
@@ -66,7 +66,7 @@ pub fn format(duration: Duration) -> String {
     }
 }
 
-/// The local time of day at that long ago.
+/// The local time, as `HH:MM:SS`, of the moment that was `ago` before now.
 pub fn of_day(ago: Duration) -> String {
     let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
     let then = now.saturating_sub(ago).as_secs() as i64;

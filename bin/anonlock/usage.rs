@@ -17,7 +17,8 @@ pub fn report(mut error: Error, typed: &[&OsStr], definition: fn() -> Command) -
         matches!(error.kind(), ErrorKind::ValueValidation | ErrorKind::InvalidValue)
     };
     let mut hint = hints::for_error(&error, typed);
-    // In these two cases clap names no option. Given the same in other words, it does.
+    // For bytes that are not UTF-8, and for a value that starts with a dash, clap's error names no
+    // option. So we reword the command line and parse it again, for an error that does.
     if error.kind() == ErrorKind::InvalidUtf8 {
         let as_text =
             |word: &&OsStr| word.to_str().map_or_else(|| shown(word), str::to_owned).into();

@@ -1,4 +1,4 @@
-//! Users' names, and whose a member is.
+//! Users' names, and which user runs a member.
 
 use std::collections::BTreeMap;
 use std::fs;
@@ -31,8 +31,9 @@ fn look_up(uid: String) -> String {
     local.or_else(|| find(getent.output().ok()?.stdout)).unwrap_or(uid)
 }
 
-/// The file has only the member's pid, which may be of another PID namespace. So that counts only if
-/// the process has the member's command in its own command line, which anyone may read.
+/// The name of the user who runs that member. The file has only its pid, which may be of another
+/// PID namespace. So the pid is trusted only if the process has the member's command in its own
+/// command line, which anyone may read.
 pub fn of_member(member: &MemberInfo) -> Option<String> {
     let is_member = |&pid: &u32| {
         let line = escape(&fs::read(format!("/proc/{pid}/cmdline")).unwrap_or_default());

@@ -133,7 +133,7 @@ pub fn claim(
     let start = if samples > 0 { timestamp() as usize } else { 0 };
     let sampled = (0..samples).map(|sample| (start + sample * used / samples) % used);
     for id in apart.chain(free).chain(sampled.chain(used..MAX_MEMBERS).map(Id::from_index)) {
-        // We could lock our own bytes again.
+        // Skip our own records: the kernel would grant us their bytes a second time.
         if !ours.contains(&id) && liveness.seize(id)? {
             return Ok(Some(id));
         }

@@ -29,7 +29,8 @@ pub const STRIDE: i64 = 4;
 pub const EPOCH_BYTES: i64 = 1 << 20;
 /// So many of an epoch's low bits have no part in the offsets.
 pub const EPOCH_SHIFT: u32 = 22;
-/// Two bytes this far after a dead member's own are write-locked by its adopter, so it has only one.
+/// An adopter write-locks two bytes this far after the dead member's own, to keep other adopters
+/// out.
 const ADOPTER: i64 = 5 << 16;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -50,7 +51,8 @@ pub fn bytes(epoch: u64, id: Id, length: i64) -> Range<i64> {
     start..start + length
 }
 
-/// Looks at a member through `observer`, a description that carries no lock. In doubt it is alive.
+/// Looks at a member through `observer`, a description that carries no lock. If the call fails, the
+/// member counts as alive.
 pub fn probe(observer: &File, epoch: u64, id: Id) -> Health {
     match range_lock::find(observer, bytes(epoch, id, 1)) {
         Ok(None) => Health::Dead,
@@ -98,7 +100,7 @@ enum Own {
 pub struct Liveness {
     /// `None` after [`Liveness::hand_on`].
     own: Option<Own>,
-    /// Dropped after our byte, as the names are in use until then.
+    /// Declared after `own`, so that the names stay marked until our byte is unlocked.
     marks: Vec<NameMark>,
     /// Probes go through this one. Through `own`, our own locks are invisible.
     observer: Arc<CheckedFile>,
@@ -108,7 +110,7 @@ pub struct Liveness {
 }
 
 impl Liveness {
-    /// It has no byte yet, and no mark is placed.
+    /// Opens the descriptors. It locks no byte and places no mark.
     pub fn open(file: &LockFile) -> io::Result<Self> {
         let marks = NameMark::open_all(file)?;
         let own = match PrivateFile::open(file.lowest_fd, |flags| file.reopen(flags)) {
@@ -140,7 +142,7 @@ impl Liveness {
         self.marks.iter().try_fold(true, |placed, mark| Ok(placed && mark.place()?))
     }
 
-    /// We must not use the lock before we have placed them again.
+    /// Call [`Self::place_name_marks`] again before using the lock.
     pub fn lift_name_marks(&self) {
         self.marks.iter().for_each(NameMark::lift);
     }
@@ -203,7 +205,7 @@ impl Liveness {
         self.release(bytes(self.epoch, id, 1).end..bytes(self.epoch, id, 2).end);
     }
 
-    /// To the others we are dead from now on.
+    /// Unlocks our bytes and marks, after which other members see us as dead.
     pub fn leave(&mut self) {
         if self.lasts() {
             self.release(EVERYTHING);

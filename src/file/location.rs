@@ -60,8 +60,8 @@ impl Location {
     }
 }
 
-/// Only `ANONLOCK_DIR` moves it. Cron and a login shell disagree on `XDG_RUNTIME_DIR` and `TMPDIR`,
-/// and would take different locks.
+/// The directory of named locks, which only `ANONLOCK_DIR` changes. Cron and a login shell disagree
+/// on `XDG_RUNTIME_DIR` and `TMPDIR`, and would take different locks.
 fn directory() -> PathBuf {
     let chosen = std::env::var_os("ANONLOCK_DIR").filter(|dir| !dir.is_empty());
     chosen.map_or_else(|| PathBuf::from("/dev/shm"), PathBuf::from)

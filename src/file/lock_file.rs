@@ -99,8 +99,8 @@ impl LockFile {
         }
     }
 
-    /// The question takes a shared `flock` for an instant, so it is asked through a description that
-    /// no forked child keeps.
+    /// The test takes a shared `flock` for an instant, so it uses a description that a forked child
+    /// closes.
     pub fn is_flocked_exclusively(&self) -> bool {
         PrivateFile::open(0, |flags| self.reopen_for(false, flags))
             .is_ok_and(|private| range_lock::is_flocked_exclusively(private.file()))
@@ -110,7 +110,8 @@ impl LockFile {
         self.file.metadata().map_err(self.location.cannot("read the lock file"))
     }
 
-    /// The layout and the epoch, or `None` if the file is empty. It reads, so it cannot fault.
+    /// The layout and the epoch, or `None` if the file is empty. It uses `pread` and not the
+    /// mapping, so it cannot raise SIGBUS.
     ///
     /// While the file is `in_use`, zeros count as empty too: see [`LockFile::grow`].
     pub fn read_header(&self, in_use: bool) -> Result<Option<(Layout, u64)>> {
@@ -136,7 +137,7 @@ impl LockFile {
         Ok(Table::new(mapping, layout, epoch, bytes))
     }
 
-    /// A private copy of all but the data. Unless it `has_header`, that is all zeros.
+    /// A private copy of all but the data. If `has_header` is false, the copy is all zeros.
     pub fn copy(&self, layout: Layout, has_header: bool) -> Result<Table> {
         let bytes = layout.file_bytes(MAX_MEMBERS);
         let parts = [0..layout.data_bytes().start, layout.data_bytes().end..bytes];

@@ -21,7 +21,8 @@ use crate::format::layout::fnv1a;
 use crate::sys::PrivateFile;
 use crate::sys::range_lock;
 
-/// Once placed, it lasts as long as the descriptor, or until it is lifted.
+/// A member's mark on one name. Once placed, it lasts until it is lifted or its descriptor is
+/// closed.
 pub struct NameMark {
     pub directory: PrivateFile,
     path: PathBuf,
@@ -31,7 +32,8 @@ pub struct NameMark {
 }
 
 impl NameMark {
-    /// There is none for a directory that is gone or cannot be read. Deletion then goes unnoticed.
+    /// One mark, not yet placed, for each of the file's names. A name whose directory is gone or
+    /// unreadable gets none, so its deletion goes unnoticed.
     pub fn open_all(file: &LockFile) -> io::Result<Vec<Self>> {
         let mut marks = Vec::new();
         for path in &file.names {

@@ -51,7 +51,7 @@ pub fn find(
         // Look before opening: to open a FIFO or a device can block, or have effects.
         let found = match fs::symlink_metadata(name) {
             Ok(link) if is_refused(location, &link) => return Err(refusal(location)),
-            // The kernel follows it first, since it may forbid that, in a sticky directory.
+            // Let the kernel follow the link first: in a sticky directory it may refuse to.
             Ok(link) if link.is_symlink() && !location.named => match fs::metadata(name) {
                 Ok(file) => {
                     check_type(location, &file)?;
@@ -97,7 +97,8 @@ fn refusal(location: &Location) -> Error {
     location.cannot("open the lock file")(source).with_errno(Some(libc::EACCES))
 }
 
-/// The kernel would follow anyone's link to a missing file. If that is not wanted, we follow them.
+/// The path at which to create the file. `O_CREAT` follows anyone's link to a missing file, so with
+/// `refuse_others_links` we follow the links here, and check the owner of each.
 fn place_to_create(location: &Location, path: &Path) -> Result<PathBuf> {
     if !location.refuse_others_links || location.named {
         return Ok(path.to_owned());
@@ -149,8 +150,9 @@ pub fn open_existing(path: &Path, write: bool, flags: libc::c_int) -> io::Result
     if write { open(flags) } else { keeping_access_time(|more| open(flags | more)) }
 }
 
-/// To look at a file is not to use it, and `systemd-tmpfiles` goes by the time of access. `open` must
-/// add the given flag to its own. Only the file's owner and root may.
+/// Opens with `O_NOATIME`, so that `systemd-tmpfiles` does not count an inspection as a use. Only
+/// the file's owner and root may, so others open without it. `open` must add the given flag to its
+/// own.
 pub fn keeping_access_time(open: impl Fn(libc::c_int) -> io::Result<File>) -> io::Result<File> {
     match open(libc::O_NOATIME) {
         Err(error) if error.raw_os_error() == Some(libc::EPERM) => open(0),

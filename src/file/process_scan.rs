@@ -71,7 +71,7 @@ impl ProcessScan {
         found
     }
 
-    /// Those of [`locks_on`](Self::locks_on) that have a lock in one of these places.
+    /// The pids that have a lock in one of these places, without ourselves and keepers.
     pub(crate) fn carriers(&self, places: &[Place]) -> Vec<u32> {
         let mut pids: BTreeSet<u32> = BTreeSet::new();
         for place in places {

@@ -47,7 +47,8 @@ pub fn search(path: &Path) -> Vec<Found> {
     found
 }
 
-/// It only reads, so a file that is no lock is never opened for writing, or locked.
+/// Whether the file starts with the magic number. It is opened read-only and not locked, since it
+/// may be another program's.
 pub fn starts_as_lock(path: &Path, metadata: &Metadata, flags: libc::c_int) -> io::Result<bool> {
     let mut start: [u8; MAGIC.len()] = [0; MAGIC.len()];
     if metadata.is_file() && metadata.len() > 0 {

@@ -56,7 +56,7 @@ struct Turn {
 }
 
 impl Unfinished {
-    /// Takes note of them. A missing lock has none.
+    /// Records the lock's present holders and waiters. A missing lock has none.
     pub fn of(location: Location) -> Result<Self> {
         let file = match LockFile::open_to_read(&location) {
             Err(error) if error.errno() == libc::ENOENT => None,
@@ -139,7 +139,8 @@ impl Turn {
     }
 }
 
-/// Those of the live and of the dead, or `None` if the file no longer has that epoch's records.
+/// The turns of all members, live or dead, or `None` if the file no longer has that epoch's
+/// records.
 fn read_turns(file: &LockFile, epoch: u64) -> Option<Vec<Turn>> {
     let (layout, _) = file.read_header(true).ok()??;
     let table = file.copy(layout, true).ok()?;

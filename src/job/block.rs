@@ -32,7 +32,7 @@ use crate::sys::process;
 use crate::sys::range_lock::{self, EVERYTHING};
 use crate::wait::deadline::GRACE;
 
-/// A descriptor that we inherited, of a lock file. An error of the kind `InUse` may pass.
+/// An inherited descriptor of a lock file. After an `InUse` error from any method, try again.
 pub struct Block {
     description: File,
     location: Location,
@@ -79,8 +79,8 @@ impl Block {
         }
     }
 
-    /// One of our descriptors that has a block's hold on that lock, and the hold. To wait for that
-    /// lock may be to wait for ourselves.
+    /// One of our descriptors that has a block's hold on that lock, and the hold. If there is one,
+    /// a wait for that lock could deadlock.
     pub fn inherited(location: &Location) -> Result<Option<(RawFd, HoldKind)>> {
         let Ok(file) = location.path.metadata() else { return Ok(None) };
         let start = Instant::now();
@@ -114,8 +114,9 @@ impl Block {
         }
     }
 
-    /// Returns the description's hold if `mode` asks for that again. Otherwise it gives up whatever
-    /// we would wait for ourselves, unless the file cannot be a lock with these options.
+    /// Returns the description's hold if `mode` asks for that again. Otherwise it releases any
+    /// other hold or `flock -x` of the description, which would deadlock our wait. If the file does
+    /// not fit `options`, it fails and releases nothing.
     pub fn prepare(&self, mode: Mode, options: &Options) -> Result<Option<HoldKind>> {
         if DescriptorLocks::surely_none(&self.description) {
             return Ok(None);
@@ -153,8 +154,9 @@ impl Block {
         Ok(())
     }
 
-    /// For a block that has won. The shell opened the file earlier, and until we attached, nothing
-    /// kept `prune` from deleting it. A newcomer would then make a new lock under the same name.
+    /// Call this once the lock is won. The shell opened the file earlier, and until we attached,
+    /// nothing kept `prune` from deleting it. A newcomer would then make a new lock under the same
+    /// name.
     pub(crate) fn check_not_deleted(&self) -> Result<()> {
         let failed = self.location.cannot("read the lock file");
         let file = self.description.metadata().map_err(&failed)?;
@@ -257,7 +259,7 @@ impl Block {
         }
     }
 
-    /// It keeps `flock -x` out.
+    /// Takes a shared `flock`, which keeps `flock -x` out.
     fn share_flock(&self) -> io::Result<()> {
         range_lock::flock(&self.description, libc::LOCK_SH | libc::LOCK_NB)
     }

@@ -14,7 +14,7 @@ use crate::file::path::{descriptor_path, open_existing};
 use crate::sys::process::{ListedLock, listed_locks};
 use crate::sys::range_lock::{self, EVERYTHING};
 
-/// Tried on a file that nobody else locks.
+/// Whether `fdinfo` lists locks here. The test uses a file that nobody else locks.
 static KERNEL_LISTS_LOCKS: LazyLock<bool> = LazyLock::new(|| {
     File::open("/proc/self/stat").is_ok_and(|file| {
         range_lock::flock(&file, libc::LOCK_SH | libc::LOCK_NB).is_ok()

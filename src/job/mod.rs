@@ -179,10 +179,10 @@ impl Job {
         merge_companions(inspect::describe(&self.file, table, &scan, &stopped, holds, |_| true))
     }
 
-    /// What the command inherits.
+    /// The descriptors that the command inherits.
     ///
-    /// The mapped one carries no lock. It is among them because closing it at `exec` would scan every
-    /// member's kernel lock, and wait for the previous job's own `close`.
+    /// The mapped descriptor carries no lock. It is included because closing it at `exec` would
+    /// scan every member's kernel lock, and wait for the previous job's own `close`.
     pub fn descriptors(&self) -> impl Iterator<Item = BorrowedFd<'_>> {
         self.member.liveness().descriptions().chain([&**self.file.file]).map(AsFd::as_fd)
     }
@@ -250,8 +250,8 @@ impl Job {
         self.member.hold_word().owner_died()
     }
 
-    /// For a job that is about to start its command. From now on, to die in an exclusive hold is to
-    /// leave work unfinished.
+    /// For a job that is about to start its command. From now on, a death in an exclusive hold sets
+    /// `owner_died`.
     pub fn begin(self) -> InheritedHold {
         self.member.start_tracking();
         InheritedHold::new(self.member, self.file)

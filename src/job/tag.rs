@@ -51,7 +51,7 @@ impl HoldKind {
         if let Self::Slot(slot) = self { Some(slot) } else { None }
     }
 
-    /// Whether to ask for `mode` is to ask for this again.
+    /// Whether this hold is of the kind that `mode` asks for.
     pub fn satisfies(self, mode: Mode) -> bool {
         match (self, mode) {
             (Self::Slot(slot), Mode::Slot(slots)) => slot < slots,
@@ -92,7 +92,7 @@ impl MemberByte {
         self.0..self.0 + 1
     }
 
-    /// An adopter needs this one too.
+    /// The byte after the member's own. An adopter must lock both.
     pub fn next(self) -> Range<i64> {
         self.0 + 1..self.0 + 2
     }

@@ -19,7 +19,7 @@ use crate::queue::Waiter;
 use crate::sys::{PrivateFile, range_lock, thread};
 use crate::wait::queued::Sleep;
 
-/// In a longer queue, those further back do without.
+/// Waiters further back in the queue than this start no watch, and poll instead.
 const MOST_WATCHERS: usize = 1024;
 
 /// The watches of one wait. Once this is dropped they send no signal.
@@ -28,7 +28,8 @@ pub struct Watches {
     /// How many threads the jobs of this lock may have between them. Nothing cancels a watch, so one
     /// on a member that stays lasts as long as our process.
     budget: LazyCell<usize>,
-    /// Each with whether it saw the end, once it is over.
+    /// Each watched member, and a cell that its thread sets: true if the member ended, false if the
+    /// call failed.
     started: Vec<(Id, Arc<OnceLock<bool>>)>,
     head_since: Option<Instant>,
 }

@@ -217,7 +217,8 @@ impl<'a> Queue<'a> {
         &self.table.record(id)[FUTEX]
     }
 
-    /// Says whether that waiter was asleep. If it was marked as woken, another has made the call.
+    /// Wakes that waiter, and returns whether it was asleep. If it is already marked as woken,
+    /// another process has made the system call, and this returns false.
     fn wake(self, id: Id) -> bool {
         // Release: pairs with `acknowledge`, so that the waiter sees why it was woken.
         let first = self.futex(id).fetch_or(WOKEN, AcqRel) & WOKEN == 0;

@@ -118,7 +118,7 @@ impl Acquirer {
         }
     }
 
-    /// Returns `None` if we must queue. A try does that only to outwait those who hold nothing, so
+    /// Returns `None` if we must queue. A try queues only to outwait members that hold nothing, so
     /// that of several tries at a free lock one wins.
     fn spin(&mut self, member: &mut Member, mode: Mode, deadline: Deadline) -> Option<Outcome> {
         for (look, ()) in spin::backoff().enumerate() {
@@ -187,7 +187,8 @@ impl Streak {
         extended
     }
 
-    /// Whether it may go ahead once more. After a no, it is no until the member has queued.
+    /// Whether the member may barge once more. Once this is false, it stays false until the member
+    /// has queued.
     fn extend(&mut self) -> bool {
         let now = Instant::now();
         self.is_over = now > *self.end.get_or_insert(now + STREAK);

@@ -154,9 +154,9 @@ impl Queued {
         })
     }
 
-    /// Having been woken, we run, and may spin for the lock as a newcomer would. Those ahead that
-    /// were woken before us may be waiting for a busy processor, while ours would stand idle.
-    /// Benchmark rows: "1 µs, 2 µs outside", with 8 and 64 processes.
+    /// After a wake-up, spins for the lock as a newcomer would. The waiters ahead were woken too,
+    /// but may be waiting for a busy processor, while ours would stand idle. Benchmark rows: "1 µs,
+    /// 2 µs outside", with 8 and 64 processes.
     fn barge(&self, member: &mut Member) -> ControlFlow<Outcome> {
         if (self.order, self.waiter.mode) == (Order::Barge, Mode::Exclusive)
             && !self.gives_way(Instant::now())

@@ -17,7 +17,8 @@ use crate::queue::Waiter;
 /// How long a live waiter may take to run after it was woken.
 const TIME_TO_RESPOND: Duration = Duration::from_millis(200);
 
-/// How many to adopt in one step, lest we seem unresponsive ourselves.
+/// How many to adopt in one step, so that the step is short and we do not seem unresponsive
+/// ourselves.
 const BATCH: usize = 32;
 
 /// Returns how soon to call it again, or `None` if some waiter ahead of `me` is responsive.

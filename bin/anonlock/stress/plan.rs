@@ -73,7 +73,7 @@ pub struct Plan {
     pub kinds: Vec<Mode>,
     pub slots: usize,
     pub tries: bool,
-    /// Those of the even workers and of the odd ones.
+    /// The order of the even-numbered workers, and of the odd-numbered ones.
     pub orders: [Order; 2],
     pub stall_after: Duration,
     pub no_lock: bool,

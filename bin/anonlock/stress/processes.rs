@@ -87,7 +87,7 @@ impl<'a> WorkerProcesses<'a> {
         Failure::from(error).status
     }
 
-    /// Returns when it is dead.
+    /// Kills that worker, and waits until it is dead.
     pub fn kill(&mut self, worker: usize) -> Result<(), Failure> {
         self.signal(worker);
         match self.pids[worker].take().map(|pid| waitpid(pid, None)) {

@@ -46,7 +46,7 @@ struct StressSupervisor<'a> {
     quiet: Duration,
 }
 
-/// No worker is left when it returns.
+/// Runs the plan. Every worker has been reaped when it returns.
 pub fn supervise(
     plan: &Plan,
     memory: &SharedMemory,
