@@ -57,7 +57,6 @@ mod options;
 mod pool;
 mod prune;
 mod queue;
-#[cfg_attr(not(feature = "cli"), allow(dead_code, unused_imports))]
 mod sys;
 mod wait;
 

@@ -15,7 +15,6 @@ mod slots;
 mod tag;
 mod watch;
 
-use std::fs::File;
 use std::io::ErrorKind::{Interrupted, WouldBlock};
 use std::ops::ControlFlow::{self, Break};
 use std::ops::Range;
