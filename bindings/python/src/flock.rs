@@ -2,45 +2,52 @@
 //!
 //! Being shared, it keeps no two of our own holders apart: the registers do that.
 
-use std::collections::BTreeMap;
 use std::fs::File;
 use std::io;
 use std::os::fd::AsRawFd;
 
 use anonlock::fork_count;
-use pyo3::prelude::*;
 
-use crate::state_cell::StateCell;
+/// The users of one pool take it in turn. A forked child can neither take nor release it.
+pub struct Flock {
+    file: File,
+    fork_count: u64,
+    /// The number of the `OpenLock` that has it.
+    holder: Option<u64>,
+}
 
-/// By the fork count, and the number of the `OpenLock`.
-static FLOCKS: StateCell<BTreeMap<(u64, u64), File>> = StateCell::new(BTreeMap::new());
-
-/// Returns false if another has the exclusive `flock`. The caller must have stayed attached to the
-/// interpreter since it opened `file`, so that no `os.fork()` has made a copy that is not listed.
-pub fn try_share(py: Python<'_>, lock: u64, file: File) -> io::Result<bool> {
-    match flock(&file, libc::LOCK_SH | libc::LOCK_NB) {
-        Err(error) if error.kind() == io::ErrorKind::WouldBlock => return Ok(false),
-        result => result?,
+impl Flock {
+    pub fn new(file: File) -> Self {
+        Self { file, fork_count: fork_count(), holder: None }
     }
-    FLOCKS.get(py).insert((fork_count(), lock), file);
-    Ok(true)
-}
 
-/// It unlocks before it closes, since a child that C code forked may still have a copy.
-pub fn release(py: Python<'_>, lock: u64) {
-    if let Some(file) = FLOCKS.get(py).remove(&(fork_count(), lock)) {
-        let _ = flock(&file, libc::LOCK_UN);
+    /// Returns false if another has the exclusive `flock`.
+    pub fn try_share(&mut self, lock: u64) -> io::Result<bool> {
+        if self.holder.is_none() && self.call(libc::LOCK_SH | libc::LOCK_NB)? {
+            self.holder = Some(lock);
+        }
+        Ok(self.holder == Some(lock))
     }
-}
 
-/// For a forked child, whose copies would keep filelock out after the parent was killed.
-#[pyfunction]
-pub fn close_inherited_flocks(py: Python<'_>) {
-    FLOCKS.get(py).retain(|&(process, _), _| process == fork_count());
-}
+    pub fn release(&mut self, lock: u64) {
+        if self.holder.take_if(|holder| *holder == lock).is_some() {
+            let _ = self.call(libc::LOCK_UN);
+        }
+    }
 
-fn flock(file: &File, operation: libc::c_int) -> io::Result<()> {
-    // SAFETY: it takes only numbers, and the descriptor is open.
-    let result = unsafe { libc::flock(file.as_raw_fd(), operation) };
-    if result == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
+    pub fn is_inherited(&self) -> bool {
+        self.fork_count != fork_count()
+    }
+
+    fn call(&self, operation: libc::c_int) -> io::Result<bool> {
+        if self.is_inherited() {
+            return Ok(false);
+        }
+        // SAFETY: it takes only numbers, and the descriptor is open.
+        if unsafe { libc::flock(self.file.as_raw_fd(), operation) } == 0 {
+            return Ok(true);
+        }
+        let error = io::Error::last_os_error();
+        if error.kind() == io::ErrorKind::WouldBlock { Ok(false) } else { Err(error) }
+    }
 }

@@ -30,11 +30,11 @@ mod _native {
     #[pymodule_export]
     use crate::{
         file_block::FileBlock,
-        flock::close_inherited_flocks,
         hold::Hold,
         interpreter::Interpreter,
         open_lock::OpenLock,
         request::Request,
+        shared_pool::close_inherited_flocks,
         tools::{inspect, inspect_named, prune},
         wait::Wait,
         wake::{Notifier, Parker, Waker},

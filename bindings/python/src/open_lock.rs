@@ -1,7 +1,8 @@
 //! One object's use of a lock file: opening it, and entering and leaving holds.
 
+use std::io;
 use std::os::unix::ffi::OsStrExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -9,7 +10,6 @@ use anonlock::{Options, Order};
 use pyo3::exceptions::{PyOSError, PyRuntimeError, PyValueError};
 use pyo3::prelude::*;
 
-use crate::flock;
 use crate::hold_table::{Entry, Grant, HoldTable, LockFuture, LockResult, Mode};
 use crate::interpreter::{Interpreter, detach, exception};
 use crate::owner::{OpenBlocks, Owner, unique_number};
@@ -70,7 +70,7 @@ impl OpenLock {
                     libc::ETIMEDOUT => interpreter.get().timeout(py, error.path()),
                     _ => exception(error),
                 });
-                SharedPool::new(py, lock?, group)
+                SharedPool::new(py, lock?, group).map_err(|error| os_error(&error, &place))?
             }
         };
         Ok(Self {
@@ -82,13 +82,12 @@ impl OpenLock {
         })
     }
 
-    /// Keeps filelock out until `close`. False if it holds the lock, or the path leads elsewhere.
+    /// Keeps filelock out until `close`. False if it holds the lock, or the file must be opened anew.
     fn share_flock(&self, py: Python<'_>) -> PyResult<bool> {
-        let file = self.pool.get(py).as_ref().map_or(Ok(None), |shared| shared.reopen());
+        let pool = self.pool.get(py);
         let shared =
-            file.and_then(|it| it.map_or(Ok(false), |it| flock::try_share(py, self.number, it)));
-        let path = || self.path.clone().into_os_string();
-        shared.map_err(|it| PyOSError::new_err((it.raw_os_error(), it.kind().to_string(), path())))
+            pool.as_ref().and_then(|it| Some(it.flock.get(py).as_mut()?.try_share(self.number)));
+        shared.unwrap_or(Ok(false)).map_err(|error| os_error(&error, &self.path))
     }
 
     /// Whether the path still leads to the file that was opened.
@@ -105,9 +104,11 @@ impl OpenLock {
 
     /// Ends its holds, whoever took them, and lets go of the file. See [`HoldTable::end_all`].
     fn close(&self, py: Python<'_>, finished: Option<bool>) {
-        flock::release(py, self.number);
+        let Some(shared) = self.pool.get(py).take() else { return };
+        if let Some(flock) = shared.flock.get(py).as_mut() {
+            flock.release(self.number);
+        }
         self.holds(py).end_all(self.number, finished);
-        let _pool = self.pool.get(py).take();
     }
 }
 
@@ -196,6 +197,14 @@ impl OpenLock {
     pub fn refusal(&self, problem: &str) -> PyErr {
         PyRuntimeError::new_err(format!("{}: {problem}", self.path.display()))
     }
+}
+
+fn os_error(error: &io::Error, path: &Path) -> PyErr {
+    PyOSError::new_err((
+        error.raw_os_error(),
+        error.kind().to_string(),
+        path.as_os_str().to_owned(),
+    ))
 }
 
 impl Drop for OpenLock {

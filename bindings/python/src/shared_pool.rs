@@ -7,8 +7,9 @@ use std::path::Path;
 use std::sync::{Arc, Weak};
 
 use anonlock::{Lock, Pool, fork_count};
-use pyo3::Python;
+use pyo3::prelude::*;
 
+use crate::flock::Flock;
 use crate::hold_table::HoldTable;
 use crate::state_cell::StateCell;
 
@@ -24,21 +25,32 @@ pub struct SharedPool {
     pub pool: Pool<Lock>,
     /// The same for every pool on this file, however its path was spelled.
     pub holds: Arc<StateCell<HoldTable>>,
+    /// Only a `FileLock` has one. It is opened before the wait, which keeps the hold short.
+    pub flock: StateCell<Option<Flock>>,
     /// `None` if the file was deleted or emptied as soon as it was opened.
     id: Option<FileId>,
 }
 
 impl SharedPool {
     /// Others of its `group` may use it too. A thousand waiters then need no more descriptors than one.
-    pub fn new(py: Python<'_>, lock: Lock, group: Option<usize>) -> Arc<Self> {
-        let id = file_id(lock.path().metadata());
+    pub fn new(py: Python<'_>, lock: Lock, group: Option<usize>) -> io::Result<Arc<Self>> {
+        // We stay attached until `file` is listed, so that no `os.fork()` copies it unseen.
+        let flags = libc::O_NONBLOCK | libc::O_NOCTTY;
+        let file =
+            match group.map(|_| File::options().read(true).custom_flags(flags).open(lock.path())) {
+                Some(Err(error)) if error.kind() == io::ErrorKind::NotFound => None,
+                file => file.transpose()?,
+            };
+        let id = file_id(file.as_ref().map_or_else(|| lock.path().metadata(), File::metadata));
+        let flock = StateCell::new(file.map(Flock::new));
         let mut pools = POOLS.get(py);
         pools.retain(|(pool, _)| pool.strong_count() > 0);
         let mut open = pools.iter().filter_map(|(pool, _)| pool.upgrade());
         let holds = open.find(|it| id.is_some() && it.id == id).map(|it| Arc::clone(&it.holds));
-        let new = Arc::new(Self { pool: Pool::new(lock), holds: holds.unwrap_or_default(), id });
+        let new =
+            Arc::new(Self { pool: Pool::new(lock), holds: holds.unwrap_or_default(), flock, id });
         pools.push((Arc::downgrade(&new), group.map(|group| (fork_count(), group))));
-        new
+        Ok(new)
     }
 
     pub fn find(py: Python<'_>, path: &Path, group: usize) -> Option<Arc<Self>> {
@@ -48,18 +60,9 @@ impl SharedPool {
         open.find(|it| it.pool.path().as_os_str() == path.as_os_str())
     }
 
-    /// A new description of the file, unless its path now leads to another.
-    pub fn reopen(&self) -> io::Result<Option<File>> {
-        let flags = libc::O_NONBLOCK | libc::O_NOCTTY;
-        match File::options().read(true).custom_flags(flags).open(self.pool.path()) {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
-            file => Ok(Some(file?).filter(|file| self.is_file(file.metadata()))),
-        }
-    }
-
     /// Whether its path still leads to it. If not, it is no longer shared, so that it gets closed.
     pub fn check_path(&self, py: Python<'_>) -> bool {
-        let is_there = self.is_file(self.pool.path().metadata());
+        let is_there = self.id.is_some() && self.id == file_id(self.pool.path().metadata());
         if !is_there {
             let mut pools = POOLS.get(py);
             let ours = pools.iter_mut().filter(|(pool, _)| std::ptr::eq(pool.as_ptr(), self));
@@ -67,9 +70,13 @@ impl SharedPool {
         }
         is_there
     }
+}
 
-    fn is_file(&self, metadata: io::Result<Metadata>) -> bool {
-        self.id.is_some() && self.id == file_id(metadata)
+/// For a forked child, whose copies would keep filelock out after the parent was killed.
+#[pyfunction]
+pub fn close_inherited_flocks(py: Python<'_>) {
+    for shared in POOLS.get(py).iter().filter_map(|(pool, _)| pool.upgrade()) {
+        shared.flock.get(py).take_if(|flock| flock.is_inherited());
     }
 }
 
