@@ -3,12 +3,14 @@
 import asyncio
 import contextlib
 import copy
+import inspect
 import os
 import pickle
 import sys
 import threading
 import unittest
 from concurrent.futures import ThreadPoolExecutor
+from unittest import mock
 
 import anonlock
 from anonlock import AsyncFileLock, FileLock, Timeout
@@ -122,6 +124,86 @@ class Tasks(FileScene):
             await lock.acquire(blocking=False)
         await lock.__aexit__(None, None, None)
         self.assertTrue(self.is_free())
+
+    @in_loop
+    async def test_a_release_that_another_task_runs_is_the_callers(self):
+        lock = AsyncFileLock(self.path)
+        async with lock:
+            await asyncio.shield(lock.release())
+            self.assertTrue(self.is_free())
+            await lock.acquire()
+        self.assertTrue(self.is_free())
+
+        async def careless():
+            try:
+                await lock.acquire(blocking=False)
+            except Timeout:
+                await asyncio.shield(lock.release())
+
+        other = self.start_outside(careless)
+        await lock.acquire()
+        await other()
+        self.assertFalse(self.is_free())
+
+    @in_loop
+    async def test_a_block_takes_over_a_call_that_another_task_made(self):
+        lock, inside, leave = AsyncFileLock(self.path), asyncio.Event(), asyncio.Event()
+
+        async def work(call):
+            async with await call:
+                inside.set()
+                await leave.wait()
+
+        worker = asyncio.create_task(work(lock.acquire()))
+        await inside.wait()
+        with self.assertRaises(Timeout):
+            await lock.acquire(0.01)
+        asyncio.get_running_loop().call_soon(leave.set)
+        async with lock:
+            self.assertTrue(worker.done())
+
+    @in_loop
+    async def test_an_interrupted_acquire_leaves_no_false_hold(self):
+        lock = AsyncFileLock(self.path)
+
+        def interrupt(*_):
+            if lock.is_locked:
+                raise KeyboardInterrupt
+
+        with self.assertRaises(KeyboardInterrupt):
+            sys.setprofile(interrupt)
+            await lock.acquire()
+        self.assertEqual((lock.is_locked, self.is_free()), (False, True))
+
+    @in_loop
+    async def test_a_cancelled_call_does_not_end_its_callers_later_one(self):
+        lock = AsyncFileLock(self.path)
+        waiting = asyncio.create_task(lock.acquire())
+        await lock.acquire()
+        await asyncio.sleep(0)
+        waiting.cancel()
+        await asyncio.wait([waiting])
+        self.assertEqual((lock.lock_counter, self.is_free()), (1, False))
+
+    @in_loop
+    async def test_its_methods_pass_for_coroutine_functions(self):
+        lock = AsyncFileLock(self.path)
+        for name in ("acquire", "release"):
+            for method in (getattr(lock, name), getattr(AsyncFileLock, name)):
+                self.assertTrue(inspect.iscoroutinefunction(method))
+                self.assertTrue(sys.version_info >= (3, 14) or asyncio.iscoroutinefunction(method))
+            for double in (
+                mock.create_autospec(AsyncFileLock, instance=True),
+                mock.create_autospec(lock),
+                mock.Mock(spec=AsyncFileLock),
+            ):
+                await getattr(double, name)(1)
+                getattr(double, name).assert_awaited_once_with(1)
+            for autospec in (None, True):
+                with mock.patch.object(AsyncFileLock, name, autospec=autospec) as patched:
+                    await getattr(lock, name)()
+                patched.assert_awaited_once()
+        self.assertEqual(list(inspect.signature(lock.release).parameters), ["force"])
 
     def test_a_paused_loop_holds_up_no_other_thread_or_loop(self):
         lock = AsyncFileLock(self.path)

@@ -13,7 +13,7 @@ from collections.abc import Coroutine
 from typing import TYPE_CHECKING, Any, Callable, Generic, NoReturn, TypeVar
 
 from . import _native, _waiting
-from ._decorator import Function, decorate
+from ._decorator import Function, decorate, returns_coroutine
 from ._file_attempt import Attempt
 from ._interpreter import INTERPRETER, required_task, running_task, task_number
 from ._opening import absolute
@@ -85,7 +85,7 @@ class _Setting(Generic[_Value]):
 
     def __get__(self, lock: BaseFileLock, _: type | None = None) -> _Value:
         value: _Value = (
-            self if lock is None else getattr(lock._changed, self.name, lock._options[self.name])
+            self if lock is None else vars(lock._changed).get(self.name, lock._options[self.name])
         )
         return value
 
@@ -253,7 +253,11 @@ class FileLock(BaseFileLock, _native.FileBlock):
     _block_start = Level
 
     def _leave_block(self, start: Level | None, kind: type[BaseException] | None) -> None:
-        if start and self.is_thread_local() and start.caller[1:] != INTERPRETER.identity()[1:]:
+        if (
+            start
+            and self._ownership.thread_local
+            and start.caller[1:] != INTERPRETER.identity()[1:]
+        ):
             return self._ownership.undo(start, kind is None)  # `release` would not find it.
         if kind is not None:
             self._ownership.note_exception()
@@ -272,6 +276,7 @@ class AsyncFileLock(BaseFileLock):
 
     __module__ = "anonlock"
 
+    @returns_coroutine
     def acquire(
         self,
         timeout: float | None = None,
@@ -281,7 +286,6 @@ class AsyncFileLock(BaseFileLock):
         cancel_check: Callable[[], bool] | None = None,
     ) -> Coroutine[Any, Any, _AsyncAcquired[Self]]:
         """Takes the lock, or raises `Timeout`. The result can start an `async with`."""
-        # Not `async def`, which would not see the caller if `wait_for` ran it in a new task.
         ownership, caller = self._ownership, running_task()
         level = Level(task_number(caller))
         if caller is not None:
@@ -298,16 +302,25 @@ class AsyncFileLock(BaseFileLock):
                 try:
                     ownership.begin(level, *(attempt.poll(None) or await _waiting.in_task(attempt)))
                     attempt.lock = None
+                except BaseException:
+                    ownership.undo(level, None)
+                    raise
                 finally:
                     attempt.close()
             ownership.grant(level, caller)
-            return _AsyncAcquired(self)
+            return _AsyncAcquired(self, level)
 
         return acquire()
 
-    async def release(self, force: bool = False) -> None:
+    @returns_coroutine
+    def release(self, force: bool = False) -> Coroutine[Any, Any, None]:
         """Undoes one `acquire()`, or with `force` all. Another task may have made that call."""
-        self._ownership.release(force, running_task())
+        caller = running_task()
+
+        async def release() -> None:
+            self._ownership.release(force, caller or running_task())
+
+        return release()
 
     async def __aenter__(self) -> Self:
         await self.acquire()
@@ -343,11 +356,11 @@ class _Acquired(Generic[_Plain]):
 class _AsyncAcquired(Generic[_Async]):
     """What `await AsyncFileLock.acquire()` gives."""
 
-    def __init__(self, lock: _Async) -> None:
-        self.lock = lock
+    def __init__(self, lock: _Async, level: Level) -> None:
+        self.lock, self._level = lock, level
 
     async def __aenter__(self) -> _Async:
-        self.lock._ownership.enter_block(running_task())
+        self.lock._ownership.enter_block(running_task(), self._level)
         return self.lock
 
     async def __aexit__(self, kind: type[BaseException] | None, *_: object) -> None:

@@ -6,8 +6,8 @@ The rule:
 - Each `acquire()` adds a *level* to the hold, which ends with its last level.
 - A level is the task's that called `acquire()`, whichever task ran the call. While it lasts, that
   task may add levels, and so may those that were started inside it. Other tasks wait.
-- `release()` ends the caller's own level. A caller that has none may end another's, but not that
-  of an `async with`, and not if its own `acquire()` failed.
+- `release()` ends the caller's own level, whichever task runs it. A caller that has none may end
+  another's, but not that of an `async with`, and not if its own `acquire()` failed.
 """
 
 from __future__ import annotations
@@ -74,7 +74,8 @@ class Ownership:
 
     def begin(self, level: Level, lock: _native.OpenLock, owner_died: bool) -> None:
         level.caller = INTERPRETER.identity()  # There may have been a fork during the wait.
-        lock.pass_to(level.task)
+        if level.task is not None:
+            lock.pass_to(level.task)
         self._holds.add(FileHold(lock, owner_died, level))
 
     def grant(self, level: Level, task: object) -> None:
@@ -106,15 +107,19 @@ class Ownership:
                         self._end(hold, hold.levels, finished=False)
 
     def undo(self, start: Level, finished: bool | None) -> None:
-        """Ends `start`, or the first level that its caller has added since. It also completes a
+        """Ends `start`, or the first level that its thread has added since. It also completes a
         `release` that was interrupted. With `None`, `owner_died` stays as it was."""
         for hold in self._ours():
             with hold.mutex:
-                own = _own(hold.levels, start.caller, start.task)
+                own = _own(hold.levels, start.caller, None) if start.task is None else [start]
                 self._end(hold, [it for it in own if it.number >= start.number][:1], finished)
 
-    def enter_block(self, task: object) -> None:
-        """The level that `task` has just added is that of an `async with`."""
+    def enter_block(self, task: object, level: Level | None = None) -> None:
+        """`level`, or the one that `task` has just added, is that of `task`'s `async with`."""
+        if level is not None:
+            level.task = task_number(task)
+            if (hold := self.current()) is not None and hold.levels[:1] == [level]:
+                hold.lock.pass_to(level.task)
         self._blocks += self._levels_of(task)[-1:]
 
     def leave_block(self, task: object) -> bool:
