@@ -31,6 +31,7 @@ class Beside(FileScene):
                 self.assertFalse(self.filelock_is_free())
             self.assertFalse(self.filelock_is_free())
             self.assertRaises(Timeout, in_thread, lambda: lock.acquire(blocking=False))
+            self.assertFalse(self.filelock_is_free())
         self.assertTrue(self.filelock_is_free())
 
     def test_its_holder_keeps_us_out_until_the_timeout(self):
@@ -83,6 +84,26 @@ class Beside(FileScene):
         self.assertFalse(self.filelock_is_free())
         os.kill(parent.pid, signal.SIGKILL)
         parent.wait()
+        self.assertTrue(self.filelock_is_free())
+
+    def test_a_child_forked_during_a_wait_does_not_prolong_the_exclusion(self):
+        holder = self.holder()
+        parent = self.python("""
+            import os, signal
+            children = []
+            def fork():
+                if not children:
+                    children.append(os.fork())
+                    if children == [0]:
+                        print("forked")
+                        sys.stdin.read()
+                        os._exit(0)
+            with anonlock.FileLock(lock.lock_file).acquire(cancel_check=fork):
+                os.kill(os.getpid(), signal.SIGKILL)
+        """)
+        self.assertEqual(parent.stdout.readline(), "forked\n")
+        holder.stdin.close()
+        self.assertEqual(parent.wait(), -signal.SIGKILL)
         self.assertTrue(self.filelock_is_free())
 
 

@@ -289,6 +289,19 @@ class Threads(FileScene):
         """)
         self.assertEqual(output, "never\n")
 
+    def test_an_interrupted_acquire_spares_a_thread_that_has_joined(self):
+        lock = FileLock(self.path, thread_local=False)
+
+        def interrupt(*_):
+            if lock.is_locked:
+                in_thread(lock.acquire)
+                raise KeyboardInterrupt
+
+        with self.assertRaises(KeyboardInterrupt):
+            sys.setprofile(interrupt)
+            lock.acquire()
+        self.assertEqual((lock.lock_counter, self.is_free()), (1, False))
+
     def test_a_child_of_a_busy_process_can_force_a_release(self):
         output = self.output_of("""
             import os, signal, threading, warnings

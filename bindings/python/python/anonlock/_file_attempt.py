@@ -16,8 +16,7 @@ os.register_at_fork(after_in_child=_native.close_inherited_flocks)
 
 
 class Attempt:
-    """A `Pollable`, whose result is the lock and `owner_died`. The caller must `close` it, and
-    first take `lock` away if it is to stay held."""
+    """A `Pollable`, whose result is the lock and `owner_died`. After a failure, `close` it."""
 
     def __init__(
         self,

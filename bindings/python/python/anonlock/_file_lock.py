@@ -230,15 +230,12 @@ class FileLock(BaseFileLock, _native.FileBlock):
         attempt = self._attempt(timeout, poll_interval, blocking, check, None)
         try:
             ownership.begin(level, *(attempt.poll(None) or _waiting.block(attempt)))
-            attempt.lock = None
-        except Timeout:
-            if not (has_joined or ownership.nest(level)):
+        except BaseException as error:
+            if not ownership.has_begun(attempt.lock):  # If it has, another thread may have joined.
+                attempt.close()
+            if not (isinstance(error, Timeout) and (has_joined or ownership.nest(level))):
+                ownership.undo(level, None)
                 raise
-        except BaseException:
-            ownership.undo(level, None)
-            raise
-        finally:
-            attempt.close()
         return _Acquired(self, level)
 
     def release(self, force: bool = False) -> None:
@@ -301,12 +298,10 @@ class AsyncFileLock(BaseFileLock):
                 attempt = self._attempt(timeout, poll_interval, blocking, cancel_check, runner)
                 try:
                     ownership.begin(level, *(attempt.poll(None) or await _waiting.in_task(attempt)))
-                    attempt.lock = None
                 except BaseException:
                     ownership.undo(level, None)
-                    raise
-                finally:
                     attempt.close()
+                    raise
             ownership.grant(level, caller)
             return _AsyncAcquired(self, level)
 

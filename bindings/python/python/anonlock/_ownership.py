@@ -78,6 +78,9 @@ class Ownership:
             lock.pass_to(level.task)
         self._holds.add(FileHold(lock, owner_died, level))
 
+    def has_begun(self, lock: _native.OpenLock | None) -> bool:
+        return any(hold.lock is lock for hold in self._ours())
+
     def grant(self, level: Level, task: object) -> None:
         """Lets `task`, and the tasks that are started from here on, come in under `level`."""
         level.number = next(_numbers)
