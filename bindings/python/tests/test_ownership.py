@@ -204,6 +204,7 @@ class Tasks(FileScene):
                     await getattr(lock, name)()
                 patched.assert_awaited_once()
         self.assertEqual(list(inspect.signature(lock.release).parameters), ["force"])
+        self.assertIs(pickle.loads(pickle.dumps(AsyncFileLock.acquire)), AsyncFileLock.acquire)
 
     def test_a_paused_loop_holds_up_no_other_thread_or_loop(self):
         lock = AsyncFileLock(self.path)
@@ -355,6 +356,14 @@ class Objects(FileScene):
             self.assertFalse(self.is_free())
         self.assertIsNot(FileLock("lock", is_singleton=True), lock)
 
+    def test_a_singleton_does_not_make_other_locks_look_at_their_paths(self):
+        singleton = FileLock(self.path, is_singleton=True)
+        self.addCleanup(os.chdir, os.getcwd())
+        os.mkdir(gone := f"{self.directory}/gone")
+        os.chdir(gone)
+        os.rmdir(gone)
+        self.assertIsNot(FileLock("lock"), singleton)
+
     def test_a_singleton_is_initialised_once(self):
         calls = []
 
@@ -372,5 +381,6 @@ class Objects(FileScene):
 
     def test_a_lock_that_is_not_thread_local_can_be_copied(self):
         for lock in (FileLock(self.path, 3, thread_local=False), AsyncFileLock(self.path, 3)):
-            for twin in (copy.deepcopy(lock), pickle.loads(pickle.dumps(lock))):
+            pickles = [pickle.dumps(lock, protocol) for protocol in (0, None)]
+            for twin in (copy.deepcopy(lock), *map(pickle.loads, pickles)):
                 self.assertEqual((twin.lock_file, twin.timeout), (self.path, 3))

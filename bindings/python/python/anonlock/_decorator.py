@@ -15,10 +15,14 @@ class _CoroutineFunction:
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self._function, self.__doc__, code = function, function.__doc__, function.__code__
+        self.__module__ = function.__module__
         self.__code__ = code.replace(co_flags=code.co_flags | _CO_COROUTINE)  # It is never run.
 
     def __getattr__(self, name: str) -> object:
         return getattr(self._function, name)
+
+    def __reduce__(self) -> str:
+        return self._function.__qualname__
 
     def __get__(self, lock: object, _: type | None = None) -> object:
         return self if lock is None else types.MethodType(self, lock)

@@ -59,9 +59,11 @@ class _Singletons(abc.ABCMeta):
             file = os.path.realpath(path) if is_path else object()
             return cls, file, _Arguments([args[1:], rest])
 
-        with _singletons_mutex if kwargs.get("is_singleton") else contextlib.nullcontext():
+        is_asked = kwargs.get("is_singleton")
+        may_be_one = is_asked or cls not in (FileLock, AsyncFileLock)
+        with _singletons_mutex if is_asked else contextlib.nullcontext():
             # A subclass's `__init__` must not run again, but only it knows what a new call means.
-            if _singletons and (first := _singletons.get(call())) is not None:
+            if may_be_one and _singletons and (first := _singletons.get(call())) is not None:
                 return first
             if not (new := super().__call__(*args, **kwargs)).is_singleton:
                 return new
@@ -245,6 +247,9 @@ class FileLock(BaseFileLock, _native.FileBlock):
     def __getnewargs__(self) -> tuple[()]:
         """Without this, the native base class would forbid copies."""
         return ()
+
+    def __reduce_ex__(self, _: object) -> str | tuple[Any, ...]:
+        return super().__reduce_ex__(2)  # Older protocols ignore `__getnewargs__`.
 
     # The native `__enter__` and `__exit__` call these three.
     _block_start = Level
