@@ -49,7 +49,7 @@ pub struct FileUsers {
 impl FileUsers {
     pub fn of(location: &Location) -> Self {
         let Ok(lock) = LockFile::open(location.clone(), Access::Read, 0) else {
-            return Self::default();
+            return Self { places: name_mark::of_old_files(location, None), ..Self::default() };
         };
         let marks = |path: &PathBuf| {
             let ranges = name_mark::others(path.file_name()?, lock.metadata.ino()).into();

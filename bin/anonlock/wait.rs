@@ -2,11 +2,10 @@
 
 use std::time::Instant;
 
-use anonlock::job::Location;
-use anonlock::observe::{ProcessScan, Unfinished};
+use anonlock::observe::Unfinished;
 use clap::{ArgMatches, Command};
 
-use crate::acquire::environment;
+use crate::acquire::enclosing;
 use crate::arguments::{self, Target};
 use crate::failure::{Exit, Failure, NO_INPUT, directory_problem, shown};
 
@@ -37,11 +36,11 @@ pub fn main(matches: &ArgMatches) -> Exit {
     let location = Target::given(matches).unwrap_or_default().location()?;
     let (timeout, busy) = (arguments::timeout(matches), arguments::conflict_status(matches));
     let path = shown(&location.path);
-    // A lock that is missing only because its path was mistyped must not pass for a free one.
+    // A missing lock is free, but not for want of a usable `ANONLOCK_DIR`, or of an expanded `~`.
     if let Some(cause) = directory_problem(&location.path).filter(|_| !location.path.exists()) {
         return Err(Failure::new(NO_INPUT, format!("{path}: {cause}")));
     }
-    if !timeout.is_zero() && is_inside_holder(&location) {
+    if !timeout.is_zero() && enclosing::receipts_may_last(&location) {
         let message = "this runs inside a job that holds the lock, so waiting would deadlock; wait outside the job";
         return Err(Failure::new(busy, format!("{path}: {message}")));
     }
@@ -54,13 +53,4 @@ pub fn main(matches: &ArgMatches) -> Exit {
         std::thread::sleep(users.pause().min(left));
     }
     Ok(0)
-}
-
-fn is_inside_holder(location: &Location) -> bool {
-    let Ok(file) = location.path.metadata() else { return false };
-    let scan = ProcessScan::default();
-    environment::receipts().iter().any(|receipt| {
-        let mut pids = receipt.wrapper().into_iter().chain([std::process::id()]);
-        pids.any(|pid| receipt.proven_by(&scan.locked_by(pid, &file).unwrap_or_default()).is_some())
-    })
 }

@@ -1,12 +1,16 @@
 //! Finding the lock files under a path.
 
-use std::fs::Metadata;
+use std::ffi::OsStr;
+use std::fs::{File, Metadata};
 use std::io;
-use std::os::unix::fs::FileExt;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
+use nix::dir::Dir;
+
 use super::location::Location;
-use super::path::open_existing;
+use super::path::{keeping_access_time, open_existing};
 use crate::error::{NotReady, Result};
 use crate::format::layout::MAGIC;
 use crate::sys::PrivateFile;
@@ -27,14 +31,13 @@ pub fn search(path: &Path) -> Vec<Found> {
     }
     let (mut pending, mut found) = (vec![path.to_owned()], Vec::<Found>::new());
     while let Some(directory) = pending.pop() {
-        let entries = directory.read_dir().and_then(Iterator::collect::<io::Result<Vec<_>>>);
-        let entries = entries.unwrap_or_else(|source| {
+        let entries = entries(&directory).unwrap_or_else(|source| {
             let error = Location::file(&directory).cannot("list the directory")(source);
             found.push((directory.clone(), Err(error)));
             Vec::new()
         });
-        for entry in entries {
-            let (path, Ok(metadata)) = (entry.path(), entry.metadata()) else { continue };
+        for path in entries {
+            let Ok(metadata) = path.symlink_metadata() else { continue };
             if metadata.is_dir() {
                 pending.push(path);
             // A shared directory has other users' files, which we cannot tell from locks.
@@ -45,6 +48,21 @@ pub fn search(path: &Path) -> Vec<Found> {
     }
     found.sort_unstable_by(|one, other| one.0.cmp(&other.0));
     found
+}
+
+/// Unlike `read_dir`, it leaves the directory's access time.
+fn entries(directory: &Path) -> io::Result<Vec<PathBuf>> {
+    let open = |flags: libc::c_int| {
+        File::options().read(true).custom_flags(flags | libc::O_DIRECTORY).open(directory)
+    };
+    let mut paths: Vec<PathBuf> = Vec::new();
+    for entry in Dir::from_fd(keeping_access_time(open)?.into())? {
+        match entry?.file_name().to_bytes() {
+            b"." | b".." => {}
+            name => paths.push(directory.join(OsStr::from_bytes(name))),
+        }
+    }
+    Ok(paths)
 }
 
 /// Whether the file starts with the magic number. It is opened read-only and not locked, since it

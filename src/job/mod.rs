@@ -59,6 +59,14 @@ pub use crate::wait::queued::Sleep;
 /// How many bits of its token a block has for its note.
 const NOTE_BITS: u32 = 48;
 
+pub struct CarriedHold {
+    /// Its member's proof of life.
+    pub proof: Range<i64>,
+    /// For a block: the shell that ran `hold`, and the note that [`Job::carry_in_block`] was given.
+    pub pid: u32,
+    pub note: u64,
+}
+
 /// A member that takes strict turns. Dropping it unlocks its descriptors for all who share them.
 pub struct Job {
     member: Member,
@@ -224,15 +232,18 @@ impl Job {
         (self.member.liveness().probe(id) == Health::Alive && has_token()).then_some(kind)
     }
 
-    /// The holds that descriptors carry, or did. Each is its member's proof of life, and for a block
-    /// the note that [`Job::carry_in_block`] was given.
-    pub fn carried_holds(&self) -> Vec<(Range<i64>, u64)> {
+    /// The holds that descriptors carry, or did.
+    pub fn carried_holds(&self) -> Vec<CarriedHold> {
         let table = self.member.table();
         let carried = self
             .holds()
             .filter(|&(id, _)| id.index() < table.used() && record::is_carried(table.record(id)));
-        let note = |id: Id| table.record(id)[TOKEN].load(Relaxed) % (1 << NOTE_BITS);
-        carried.map(|(id, _)| (liveness::bytes(table.epoch, id, 1), note(id))).collect()
+        let describe = |(id, _): (Id, HoldKind)| CarriedHold {
+            proof: liveness::bytes(table.epoch, id, 1),
+            pid: table.record(id)[PID].load(Relaxed) as u32,
+            note: table.record(id)[TOKEN].load(Relaxed) % (1 << NOTE_BITS),
+        };
+        carried.map(describe).collect()
     }
 
     /// Each hold that the file shows. Its member may be dead.

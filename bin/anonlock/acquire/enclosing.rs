@@ -6,7 +6,7 @@
 use std::ops::Range;
 use std::path::Path;
 
-use anonlock::job::{Block, HoldKind, Job, Location, Receipt};
+use anonlock::job::{Block, CarriedHold, HoldKind, Job, Location, Receipt};
 use anonlock::observe::{FileUsers, ProcessScan};
 use nix::errno::Errno;
 use nix::sys::signal::kill;
@@ -62,8 +62,12 @@ pub fn find(
         match carried.as_ref() {
             None => in_doubt = true,
             Some(holds) => {
-                let mut its_holds = holds.iter().filter(|(byte, _)| locks.contains(byte));
-                if its_holds.any(|&(_, hold)| Birth::of(child).is_after(Birth(hold))) {
+                let mut its_holds = holds.iter().filter(|hold| locks.contains(&hold.proof));
+                // A subshell may run `hold`, and then become its last command.
+                let is_inside = |hold: &CarriedHold| {
+                    hold.pid == child.pid || Birth::of(child).is_after(Birth(hold.note))
+                };
+                if its_holds.any(is_inside) {
                     return Ok(Enclosing::Hold(kind));
                 }
             }
@@ -110,9 +114,9 @@ fn wrappers() -> impl Iterator<Item = u32> {
     pids.into_iter()
 }
 
-/// For a file that was emptied or deleted: whether one of our receipts may be of a hold on this lock
-/// that still lasts. In doubt it is.
-fn receipts_may_last(location: &Location) -> bool {
+/// Whether one of our receipts may be of a hold on this lock that still lasts. In doubt it is. This
+/// works even if the file was emptied or deleted.
+pub fn receipts_may_last(location: &Location) -> bool {
     let (receipts, path) = (environment::receipts(), Receipt::path_hash_of(location));
     if receipts.is_empty() {
         return false;

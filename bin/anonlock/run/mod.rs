@@ -24,7 +24,6 @@ use nix::sys::signal::Signal;
 
 use crate::acquire::signals::Signals;
 use crate::acquire::{Acquired, Wait, environment};
-use crate::arguments::Target;
 use crate::failure::{Exit, Failure, say};
 use crate::{signals, time};
 use command_line::CommandLine;
@@ -41,7 +40,8 @@ pub fn main(matches: &ArgMatches, typed: &[&OsStr]) -> Exit {
     let line = CommandLine::new(matches)?;
     let program = &line.words[0];
     // As in `flock FILE COMMAND`, the first word may have been meant for the lock.
-    let flock_style = Target::all_given(matches).is_empty()
+    let flock_style = !matches.contains_id("file")
+        && !matches.contains_id("name")
         && matches.contains_id("words")
         && line.words.len() > 1
         && typed[typed.len() - line.words.len() - 1] != "--";

@@ -116,6 +116,15 @@ fn a_script_that_locks_itself_runs_under_the_block_of_one_that_calls_it() {
 }
 
 #[test]
+fn so_it_does_if_the_subshell_that_took_the_hold_becomes_that_script() {
+    each_shell(|scene, name| {
+        std::fs::write(scene.path("script"), SELF_LOCKING).unwrap();
+        let mut shell = Shell::after(scene, name, "exec 9>>lock");
+        assert_eq!(shell.says(&format!("( hold 9 && exec {name} script echo ran )")), "ran");
+    });
+}
+
+#[test]
 fn an_ancestors_block_covers_what_the_table_says() {
     let scene = Scene::new();
     let mut shell = Shell::after(&scene, "sh", "exec 9>>lock");

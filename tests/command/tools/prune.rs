@@ -150,12 +150,12 @@ fn it_removes_a_lock_that_has_grown() {
 #[test]
 fn looking_at_files_leaves_their_access_times() {
     let scene = Scene::new();
-    shell(&scene, "anonlock run -f lock true; echo text > notes; touch -a -d @1000 lock notes");
+    shell(&scene, "anonlock run -f lock true; echo text > notes; touch -a -d @1000 lock notes .");
     for line in
         ["prune --older-than 1h .", "prune --dry-run .", "list .", "dump -f lock", "wait -f lock"]
     {
-        let script = format!("anonlock {line} >/dev/null; stat -c %X lock notes");
-        assert_eq!(shell(&scene, &script), "1000\n1000\n", "{line}");
+        let script = format!("anonlock {line} >/dev/null; stat -c %X lock notes .");
+        assert_eq!(shell(&scene, &script), "1000\n1000\n1000\n", "{line}");
     }
 }
 

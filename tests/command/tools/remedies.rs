@@ -126,7 +126,8 @@ fn a_windows_line_end_spoils_no_number_and_is_named_in_a_lock() {
     }
     for lock in ["--name=x\r", "--file=x\r"] {
         let output = scene.anonlock(&["run", lock, "true"]).output().unwrap();
-        assert!(output.status.success() && text(&output.stderr).contains("carriage return"));
+        assert!(output.status.success() && text(&output.stderr).lines().count() == 1);
+        assert!(text(&output.stderr).contains("carriage return"));
     }
     assert!(scene.path("x\r").exists());
 }

@@ -151,3 +151,15 @@ fn another_user_needs_only_read_access_and_sees_whose_job_it_is() {
     holder.finish();
     assert_eq!(as_nobody(&["wait", "-nf", "lock"]).status.code(), Some(0));
 }
+
+#[test]
+fn it_does_not_wait_for_its_own_job_when_the_file_is_lost() {
+    for change in ["rm lock", ": > lock", ": > new; mv new lock"] {
+        let script = format!(r#"{change}; "$ANONLOCK" wait -f lock -w 20"#);
+        let output = Scene::new().output(&[], &script);
+        assert!(
+            crate::common::text(&output.stderr).contains("would deadlock"),
+            "{change}: {output:?}"
+        );
+    }
+}
