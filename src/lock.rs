@@ -273,7 +273,7 @@ impl Lock {
     /// In C, another thread may fork half-way through this, and its child use the handle. The child
     /// finds that neither the old member nor the new one is its own, and comes here too.
     fn attach_anew(&mut self, deadline: Deadline) -> Result<bool> {
-        let attached = self.attacher.attach_within(deadline.remaining_with_grace())?;
+        let attached = self.attacher.attach_within(deadline.time_to_attach())?;
         let Some((attacher, member)) = attached else { return Ok(false) };
         let _old_file = mem::replace(&mut self.attacher.file, attacher.file);
         self.acquirer = Acquirer::new(self.attacher.order);

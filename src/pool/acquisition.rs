@@ -16,7 +16,7 @@ use crate::lock::Lock;
 use crate::member::{Grant, Outcome};
 use crate::queue::{ChangeRequest, Order};
 use crate::sys::futex;
-use crate::wait::Deadline;
+use crate::wait::{Deadline, TIME_TO_RESPOND};
 
 /// With more sharers than this, readers share one member.
 const CROWD: usize = 8;
@@ -77,8 +77,7 @@ impl Drop for ProcessPool {
 /// What an acquisition does next.
 enum Next {
     End(Option<Grant>),
-    /// With the waker that ours has replaced, to be dropped outside the gate.
-    WaitInLine(Option<Waker>),
+    WaitInLine,
     /// No member is idle: for us, or for the waiter behind us.
     Attach,
     StepAtFile,
@@ -95,6 +94,8 @@ pub struct Acquisition<'a> {
     line: Line,
     /// The number of our request, while it is in the line.
     number: Option<u64>,
+    /// Its number among the waiters, once it has become a try. Those who came later do not refuse it.
+    arrival: u64,
     timer: Option<Work>,
     loan: Option<Loan>,
     /// A holder or a waiter has kept us out, so it pays to attach a member for the next waiter.
@@ -116,6 +117,7 @@ impl<'a> Acquisition<'a> {
             caller,
             line,
             number,
+            arrival: u64::MAX,
             timer,
             loan,
             is_kept_out,
@@ -138,7 +140,7 @@ impl<'a> Acquisition<'a> {
             };
             match next {
                 Next::End(grant) => return Poll::Ready(Ok(grant.map(|grant| self.hold(grant)))),
-                Next::WaitInLine(_old_waker) => return self.wait_in_line(waker),
+                Next::WaitInLine => return self.wait_in_line(waker),
                 // A signal handler may have forked, which our caller checks before each poll.
                 _ if self.caller == Caller::Thread => return Poll::Pending,
                 _ => {}
@@ -154,9 +156,11 @@ impl<'a> Acquisition<'a> {
                 return Ok(Next::End(None));
             }
         }
+        // It is cloned, and the one that it replaces dropped, outside the gate.
+        let mut waker = Some(waker.clone());
         let (next, _request) = self.pool.gate.update(|state| {
             let is_new = self.number.is_none();
-            let next = self.take_turn(state, waker);
+            let next = self.take_turn(state, &mut waker);
             if let Next::End(Some(_)) = next {
                 return (next, self.leave_as_winner(state));
             }
@@ -170,21 +174,26 @@ impl<'a> Acquisition<'a> {
 
     /// Joins the line. Once admitted, it borrows a member and makes one attempt.
     #[inline(always)]
-    fn take_turn(&mut self, state: &mut GateState, waker: &Waker) -> Next {
+    fn take_turn(&mut self, state: &mut GateState, waker: &mut Option<Waker>) -> Next {
         let (line, mode) = (self.line, self.mode);
         if self.loan.is_some() {
             return Next::StepAtFile;
-        } else if self.number.is_none() && line != Line::Waiters && state.refuses(mode) {
+        } else if self.number.is_none()
+            && line != Line::Waiters
+            && state.refuses(mode, self.arrival)
+        {
             return Next::End(None);
         }
         let number = *self.number.get_or_insert_with(|| state.join(line, mode));
         // A try's grace is for outwaiting those who are stuck, so it restarts when a try ahead wins.
         let is_later = |win: &Deadline| win.overdue() < self.deadline.overdue();
         self.deadline = state.last_wins[line as usize].filter(is_later).unwrap_or(self.deadline);
-        if let Err(old_waker) = state.admit(line, number, waker) {
-            return Next::WaitInLine(old_waker);
+        // As in the file's queue, a try passes those that do not run.
+        let may_pass = line != Line::Waiters && self.deadline.overdue() >= Some(TIME_TO_RESPOND);
+        if !state.admit(line, number, may_pass, waker) {
+            return Next::WaitInLine;
         }
-        let Some(loan) = state.lend(line) else { return Next::Attach };
+        let Some(loan) = state.lend(line, number) else { return Next::Attach };
         let Lock { member, acquirer, .. } = &mut self.loan.insert(loan).get_mut().lock;
         self.is_kept_out = acquirer.waiter().is_some();
         let outcome = match mode {
@@ -199,11 +208,16 @@ impl<'a> Acquisition<'a> {
     /// The step may win, so the waiter behind us must have its place in the file's queue first.
     #[cold]
     fn prepare_step(&mut self, state: &mut GateState) -> Next {
-        let acquirer = &mut self.loan.as_mut().expect("a member").get_mut().lock.acquirer;
+        let Lock { member, acquirer, .. } =
+            &mut self.loan.as_mut().expect("a member").get_mut().lock;
         let is_waiter = self.line == Line::Waiters;
         acquirer.drawn_ticket = is_waiter.then(|| state.waiters()[0].ticket).flatten();
         let lacks_member = is_waiter && acquirer.waiter().is_some_and(|us| !state.note_queued(us));
-        match lacks_member && std::mem::take(&mut self.is_kept_out) {
+        // Our own member would keep a file that was emptied from being set up.
+        match lacks_member
+            && member.table().records_intact()
+            && std::mem::take(&mut self.is_kept_out)
+        {
             true => Next::Attach,
             false => Next::StepAtFile,
         }
@@ -213,20 +227,38 @@ impl<'a> Acquisition<'a> {
     fn wait_in_line(&mut self, waker: &Waker) -> Poll<Result<Option<PoolHold>>> {
         let time = match self.line {
             Line::Waiters => self.deadline.remaining(),
-            _ => self.deadline.remaining_with_grace(),
+            _ => self.deadline.remaining_with_grace().min(TIME_TO_RESPOND),
         };
         if time.is_zero() && self.line == Line::Waiters {
+            self.arrival = self.number.unwrap_or(u64::MAX);
             self.leave();
             self.line = self.caller.line_for_tries();
             return self.poll(waker);
         } else if time.is_zero() {
             return Poll::Ready(Ok(None));
         } else if self.caller == Caller::Thread {
-            std::thread::park_timeout(time.min(LONGEST_SLEEP));
+            return self.park(time);
         } else if time != Duration::MAX {
             self.timer = self.pool.timers.wake_after(time, waker).map_err(self.pool.no_thread())?;
         }
         Poll::Pending
+    }
+
+    /// A thread that may barge tries that now and then. The first waiter may be a task that only
+    /// this same thread can poll.
+    fn park(&mut self, time: Duration) -> Poll<Result<Option<PoolHold>>> {
+        let may_barge = self.caller.may_barge(self.mode, self.pool.gate.order);
+        let time = time.min(if may_barge { TIME_TO_RESPOND } else { LONGEST_SLEEP });
+        let alarm = Deadline::after(time);
+        std::thread::park_timeout(time);
+        let is_due = may_barge && alarm.overdue().is_some();
+        match is_due.then(|| self.pool.gate.first_attempt(self.mode, true, false)).flatten() {
+            Some(loan) => {
+                self.leave();
+                Poll::Ready(Ok(Some(PoolHold::Own(loan))))
+            }
+            None => Poll::Pending,
+        }
     }
 
     /// Adds an idle member to the gate.
@@ -237,7 +269,7 @@ impl<'a> Acquisition<'a> {
         let deadline = self.deadline;
         self.run_or_delegate(move || {
             let is_wanted = || result.strong_count() > 0;
-            let attached = attacher.attach_while(deadline.remaining_with_grace(), &is_wanted);
+            let attached = attacher.attach_while(deadline.time_to_attach(), &is_wanted);
             let added = attached.map(|new| new.map(|new| gate.add(Lock::new(new))).is_some());
             _ = result.upgrade().map(|result| *locked(&result) = added);
         })

@@ -139,7 +139,7 @@ impl Gate {
 
     /// Changes the state, and then wakes the first of each line if its turn has come.
     ///
-    /// `change` must drop no waker and no loan: either can run code that comes back here.
+    /// `change` must clone or drop no waker, and drop no loan: that can run code that comes back here.
     pub fn update<R>(&self, change: impl FnOnce(&mut GateState) -> R) -> R {
         let mut state = locked(&self.state);
         match self.spare.close() {
@@ -220,22 +220,30 @@ impl GateState {
     }
 
     /// Whether a try must fail, because it cannot share the lock with a waiter that came before it.
-    pub fn refuses(&self, mode: Mode) -> bool {
-        self.waiters().iter().any(|other| mode == Mode::Exclusive || other.mode == Mode::Exclusive)
+    pub fn refuses(&self, mode: Mode, arrival: u64) -> bool {
+        let mut earlier = self.waiters().iter().take_while(|other| other.number < arrival);
+        earlier.any(|other| mode == Mode::Exclusive || other.mode == Mode::Exclusive)
     }
 
-    /// Whether this request may go to the file now. If not, it notes the waker, and returns the old.
+    /// Whether this request may go to the file now. If not, it swaps `waker` for the old one.
     #[inline(always)]
-    pub fn admit(&mut self, line: Line, number: u64, waker: &Waker) -> Result<(), Option<Waker>> {
+    pub fn admit(
+        &mut self,
+        line: Line,
+        number: u64,
+        may_pass: bool,
+        waker: &mut Option<Waker>,
+    ) -> bool {
         let position = self.position(line, number);
-        if position == 0 && self.is_due(line) {
-            return Ok(());
+        if may_pass || position == 0 && self.is_due(line) {
+            return true;
         }
         if (line, position) == (Line::Waiters, 0) {
             let now = Instant::now();
             self.no_barging = now - *self.first_refused.get_or_insert(now) >= BARGING_WINDOW;
         }
-        Err(self.lines[line as usize][position].waker.replace(waker.clone()))
+        std::mem::swap(&mut self.lines[line as usize][position].waker, waker);
+        false
     }
 
     #[inline(always)]
@@ -260,11 +268,12 @@ impl GateState {
             || ahead.all(|other| may_pass && other.mode == Mode::Shared)
     }
 
-    /// A member for the first of the line, if one is idle.
-    pub fn lend(&mut self, line: Line) -> Option<Loan> {
-        let first = &mut self.lines[line as usize][0];
-        let mode = first.mode;
-        first.placed.take().or_else(|| self.lend_idle(mode))
+    /// A member for a request that was admitted, if one is idle.
+    pub fn lend(&mut self, line: Line, number: u64) -> Option<Loan> {
+        let position = self.position(line, number);
+        let request = &mut self.lines[line as usize][position];
+        let mode = request.mode;
+        request.placed.take().or_else(|| self.lend_idle(mode))
     }
 
     fn lend_idle(&mut self, mode: Mode) -> Option<Loan> {

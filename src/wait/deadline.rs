@@ -6,6 +6,9 @@ use std::time::{Duration, Instant};
 /// for it are in the way. They are gone in microseconds, unless they were stopped.
 pub const GRACE: Duration = Duration::from_secs(1);
 
+/// How long a live waiter may take to run after it was woken.
+pub const TIME_TO_RESPOND: Duration = Duration::from_millis(200);
+
 /// A moment, or never.
 #[derive(Clone, Copy)]
 pub struct Deadline(Option<Instant>);
@@ -24,6 +27,15 @@ impl Deadline {
     /// How long until even a try must give up.
     pub fn remaining_with_grace(self) -> Duration {
         self.remaining().saturating_add(GRACE).saturating_sub(self.overdue().unwrap_or_default())
+    }
+
+    /// How long to wait for a process that is setting the file up. A try has only its grace for that.
+    /// A timed wait has its own time, and overruns it no more than for a stopped waiter.
+    pub fn time_to_attach(self) -> Duration {
+        match self.remaining() {
+            Duration::ZERO => self.remaining_with_grace(),
+            remaining => remaining.saturating_add(TIME_TO_RESPOND),
+        }
     }
 
     /// How long ago it passed, if it has.

@@ -12,4 +12,4 @@ mod spin;
 mod unresponsive;
 
 pub use acquirer::Acquirer;
-pub use deadline::Deadline;
+pub use deadline::{Deadline, TIME_TO_RESPOND};

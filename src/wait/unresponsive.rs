@@ -10,12 +10,10 @@
 
 use std::time::Duration;
 
+use super::deadline::TIME_TO_RESPOND;
 use crate::file::liveness::Health;
 use crate::member::Member;
 use crate::queue::Waiter;
-
-/// How long a live waiter may take to run after it was woken.
-const TIME_TO_RESPOND: Duration = Duration::from_millis(200);
 
 /// How many to adopt in one step, so that the step is short and we do not seem unresponsive
 /// ourselves.

@@ -141,6 +141,50 @@ fn a_future_that_is_dropped_while_it_attaches_does_not_delay_the_next() {
     assert!(start.elapsed() < Duration::from_secs(7));
 }
 
+#[test]
+fn a_thread_is_not_kept_out_by_a_task_that_it_does_not_poll() {
+    let scene = Scene::new();
+    let pool = Pool::new(open(&scene, Order::Barge));
+    let held = pool.lock().unwrap();
+    let _task = Task::pending(pool.lock_async());
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            // Only if the thread is in line by then does this test anything.
+            std::thread::sleep(Duration::from_millis(100));
+            drop(held);
+        });
+        assert!(pool.try_lock_for(Duration::from_secs(20)).unwrap().is_some());
+    });
+}
+
+#[test]
+fn a_try_passes_a_task_that_is_not_polled() {
+    let scene = Scene::new();
+    let pool = Pool::new(open(&scene, Order::Barge));
+    let held = pool.lock().unwrap();
+    let woken = Task::pending(pool.lock_slot_async(8));
+    drop(held);
+    let _slot = pool.try_lock_slot(8).unwrap().expect("the lock is free");
+    drop(woken);
+
+    let pool = Pool::new(open(&scene, Order::Barge));
+    let _read = pool.lock_shared().unwrap();
+    let _attaching = Task::pending(pool.try_lock_shared_async());
+    assert!(Task::new(pool.try_lock_shared_async()).finish().is_some());
+}
+
+#[test]
+fn a_reader_whose_time_is_up_is_not_refused_for_a_writer_that_came_later() {
+    let scene = Scene::new();
+    let pool = Pool::new(open(&scene, Order::Barge));
+    let held = pool.lock().unwrap();
+    let _first = Task::pending(pool.lock_shared_async());
+    let timed = Task::pending(pool.try_lock_shared_for_async(Duration::from_millis(300)));
+    let _writer = Task::pending(pool.lock_async());
+    drop(held);
+    assert!(timed.finish().is_some());
+}
+
 /// Dropping it ends a hold. It comes with its slot.
 type Hold = (Box<dyn Send>, Option<usize>);
 
