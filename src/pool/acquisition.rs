@@ -188,12 +188,12 @@ impl<'a> Acquisition<'a> {
         // A try's grace is for outwaiting those who are stuck, so it restarts when a try ahead wins.
         let is_later = |win: &Deadline| win.overdue() < self.deadline.overdue();
         self.deadline = state.last_wins[line as usize].filter(is_later).unwrap_or(self.deadline);
-        // As in the file's queue, a try passes those that do not run.
+        // As in the file's queue, a try passes waiters that do not run.
         let may_pass = line != Line::Waiters && self.deadline.overdue() >= Some(TIME_TO_RESPOND);
         if !state.admit(line, number, may_pass, waker) {
             return Next::WaitInLine;
         }
-        let Some(loan) = state.lend(line, number) else { return Next::Attach };
+        let Some(loan) = state.lend(line) else { return Next::Attach };
         let Lock { member, acquirer, .. } = &mut self.loan.insert(loan).get_mut().lock;
         self.is_kept_out = acquirer.waiter().is_some();
         let outcome = match mode {

@@ -235,7 +235,7 @@ impl GateState {
         waker: &mut Option<Waker>,
     ) -> bool {
         let position = self.position(line, number);
-        if may_pass || position == 0 && self.is_due(line) {
+        if position == 0 && (may_pass || self.is_due(line)) {
             return true;
         }
         if (line, position) == (Line::Waiters, 0) {
@@ -268,12 +268,11 @@ impl GateState {
             || ahead.all(|other| may_pass && other.mode == Mode::Shared)
     }
 
-    /// A member for a request that was admitted, if one is idle.
-    pub fn lend(&mut self, line: Line, number: u64) -> Option<Loan> {
-        let position = self.position(line, number);
-        let request = &mut self.lines[line as usize][position];
-        let mode = request.mode;
-        request.placed.take().or_else(|| self.lend_idle(mode))
+    /// A member for the first of the line, if one is idle.
+    pub fn lend(&mut self, line: Line) -> Option<Loan> {
+        let first = &mut self.lines[line as usize][0];
+        let mode = first.mode;
+        first.placed.take().or_else(|| self.lend_idle(mode))
     }
 
     fn lend_idle(&mut self, mode: Mode) -> Option<Loan> {

@@ -162,15 +162,9 @@ fn a_try_passes_a_task_that_is_not_polled() {
     let scene = Scene::new();
     let pool = Pool::new(open(&scene, Order::Barge));
     let held = pool.lock().unwrap();
-    let woken = Task::pending(pool.lock_slot_async(8));
+    let _woken = Task::pending(pool.lock_slot_async(8));
     drop(held);
-    let _slot = pool.try_lock_slot(8).unwrap().expect("the lock is free");
-    drop(woken);
-
-    let pool = Pool::new(open(&scene, Order::Barge));
-    let _read = pool.lock_shared().unwrap();
-    let _attaching = Task::pending(pool.try_lock_shared_async());
-    assert!(Task::new(pool.try_lock_shared_async()).finish().is_some());
+    assert!(pool.try_lock_slot(8).unwrap().is_some());
 }
 
 #[test]
