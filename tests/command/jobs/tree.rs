@@ -388,6 +388,8 @@ fn signals_to_the_commands_parent_act_on_the_wrapper() {
         let parent = Pid::from_raw(job.entered().unwrap() as i32);
         await_kernel_state(job.pid(), "T");
         kill(parent, SIGCONT).unwrap();
+        // A keeper that is killed cannot continue the wrapper any more, so this comes first.
+        await_kernel_state(job.pid(), "S");
         assert_eq!(job.finish().signal(), Some(SIGKILL as i32));
     }
 }
