@@ -113,14 +113,16 @@ impl Child {
         true
     }
 
-    /// For the wrapper: if the keeper is stopped, stops too, until we are continued.
-    pub fn follow_any_stop(&mut self) {
+    /// For the wrapper: if the keeper is stopped, stops too, until we are continued. Returns whether it has.
+    pub fn follow_any_stop(&mut self) -> bool {
         // A script may send SIGSTOP to its `$PPID`. We answer with a signal that a SIGCONT can cancel.
         let signal = self.stopped_by.map(|it| if it == SIGSTOP { SIGTSTP } else { it });
         let resumed = signal.and_then(|signal| signals::stop_self(signal, || !self.has_news()));
-        if resumed == Some(Resumed::BySigcont) {
+        let has_stopped = resumed == Some(Resumed::BySigcont);
+        if has_stopped {
             self.resume();
         }
+        has_stopped
     }
 
     /// `fg` continues only our own group, and `kill` may continue only us.

@@ -13,7 +13,7 @@ use super::holds::Holds;
 use super::keeper::{self, Wrapper};
 use super::signal_history::FROM_WRAPPERS_TERMINAL;
 use crate::acquire::signals::{KEYS, Signals};
-use crate::signals::{self, Received, Sender, Set};
+use crate::signals::{self, Received, STOPS, Sender, Set};
 
 /// Runs the job. When this returns, the holds have been released, or the keeper has stayed for that.
 pub fn run(line: &CommandLine, signals: &Signals, mut holds: Holds) -> End {
@@ -40,7 +40,8 @@ pub fn run(line: &CommandLine, signals: &Signals, mut holds: Holds) -> End {
 fn relay(mut keeper: Child, mailboxes: &Mailboxes) -> (End, Set) {
     let mut keys = Set::default();
     let report = loop {
-        match signals::receive(Set::RELAYED, None) {
+        let received = signals::receive(Set::RELAYED, None);
+        match received {
             Some(Received { signal: libc::SIGCHLD, .. }) | None => {}
             Some(it) if it.is_from(keeper.pid()) || it.is_from(std::process::id()) => {}
             Some(Received { signal, sender: Sender::Kernel }) => {
@@ -56,7 +57,11 @@ fn relay(mut keeper: Child, mailboxes: &Mailboxes) -> (End, Set) {
             (None, Some(status)) => {
                 signals::die_of(Signal::try_from(libc::WTERMSIG(status)).unwrap_or(Signal::SIGKILL))
             }
-            (None, None) => keeper.follow_any_stop(),
+            (None, None) => {}
+        }
+        // SIGCONT cancels a Ctrl-Z, perhaps before the keeper has read its own copy.
+        if keeper.follow_any_stop() || received.is_some_and(|it| it.signal == libc::SIGCONT) {
+            keys = keys.without(Set::of(STOPS));
         }
     };
     if !report.keeper_stays && keeper.status.is_none() {

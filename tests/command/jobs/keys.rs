@@ -198,6 +198,33 @@ fn a_key_that_the_command_has_ignored_is_not_obeyed_after_its_end() {
     assert_eq!(last_status(&mut shell), "5");
 }
 
+/// The keeper learns that the command has stopped before it reads its own copy of the key.
+#[test]
+fn a_ctrl_z_that_was_obeyed_is_not_obeyed_again_at_the_end() {
+    let scene = Scene::new();
+    let mut shell = shell(&scene);
+    let script = r#"-c "echo pid$((0))=\$\$.; read -r x; exit 5""#;
+    let Some(mut keeper) = Paused::start(&mut shell, script, TO_KEEPER) else { return };
+    for call in [libc::SYS_prctl, libc::SYS_rt_sigtimedwait] {
+        while !keeper.is_in_call(call) {
+            keeper.step();
+        }
+    }
+    let (command, wrapper) = (printed_pid(&mut shell), shell.foreground());
+    shell.press(CTRL_Z);
+    await_kernel_state(command, "T");
+    let status = || std::fs::read_to_string(format!("/proc/{wrapper}/status")).unwrap();
+    eventually("the wrapper has read the key", || {
+        status().contains("ShdPnd:\t0000000000000000") && stat(wrapper)[0] == "S"
+    });
+    drop(keeper);
+    assert_eq!(last_status(&mut shell), "148");
+    shell.press("fg\n");
+    await_kernel_state(command, "S");
+    shell.press("\n");
+    assert_eq!(last_status(&mut shell), "5");
+}
+
 #[test]
 fn the_keys_reach_a_command_that_has_a_process_group_of_its_own() {
     let scene = Scene::new();
