@@ -1,5 +1,6 @@
 //! When a lock is held through inherited descriptors, `dump` and those who wait say who has them.
 
+use crate::common::forks::alone;
 use crate::common::shell::{Shell, each_shell};
 use crate::common::{Process, Scene, eventually, text};
 use nix::sys::signal::Signal;
@@ -100,10 +101,12 @@ fn a_waiter_that_has_inherited_the_hold_says_so_and_goes_on_after_unlock() {
     });
 }
 
+/// Alone, since a child that another test has just forked would carry the hold too.
 #[test]
 fn a_program_that_carries_its_hold_is_named() {
-    let scene = Scene::new();
-    let mut lock = anonlock::Lock::open(&scene.lock).unwrap();
-    let _carried = anonlock::Guard::carry(lock.lock().unwrap()).unwrap();
-    assert_carried_by(&scene, &mut [std::process::id()]);
+    alone(|scene| {
+        let mut lock = anonlock::Lock::open(&scene.lock).unwrap();
+        let _carried = anonlock::Guard::carry(lock.lock().unwrap()).unwrap();
+        assert_carried_by(scene, &mut [std::process::id()]);
+    });
 }
