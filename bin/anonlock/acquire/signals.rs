@@ -10,8 +10,7 @@ use libc::c_int;
 use nix::sys::signal::SigHandler;
 use nix::sys::signal::Signal::{self, *};
 
-pub use crate::signals::die_of;
-use crate::signals::{STOPS, Sender, Set, is_ignored, receive, set_handler, stop_self};
+use crate::signals::{STOPS, Sender, Set, die_of, is_ignored, receive, set_handler, stop_self};
 
 const END_A_WAIT: [Signal; 6] = [SIGHUP, SIGINT, SIGQUIT, SIGUSR1, SIGUSR2, SIGTERM];
 /// Ctrl-C and Ctrl-Z.

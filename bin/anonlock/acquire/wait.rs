@@ -13,6 +13,7 @@ use super::lock_args::LockArgs;
 use super::signals::{self, Signals};
 use super::stage::{self, Acquired, Request, Stage, Step};
 use crate::failure::{Failure, say, shown};
+use crate::signals::die_of;
 use crate::time;
 
 const ANNOUNCE_AFTER: Duration = Duration::from_secs(1);
@@ -76,7 +77,7 @@ impl<'a> Wait<'a> {
             return Err(error.into());
         }
         if let Some(signal) = self.signals.request_to_end() {
-            signals::die_of(signal);
+            die_of(signal);
         }
         if self.deadline.overdue().is_some() {
             return Err(Failure::new(self.args.conflict_status, error));

@@ -16,7 +16,7 @@ fn words(line: &str) -> Vec<&str> {
 }
 
 /// The exit status, stdout and stderr.
-fn outcome(command: &mut Command) -> (i32, String, String) {
+pub fn outcome(command: &mut Command) -> (i32, String, String) {
     let output = command.output().unwrap();
     (output.status.code().unwrap(), text(&output.stdout), text(&output.stderr))
 }

@@ -3,22 +3,16 @@
 use std::fs;
 use std::os::unix::fs::FileExt;
 use std::os::unix::process::ExitStatusExt;
-use std::process::Command;
 
 use super::cut_short::{DAEMON, start, stop, unshare};
+use super::run::outcome;
 use super::time_limit::{alive, status};
 use super::tree::{add_tick, can_run, start_ticking, unprivileged};
 use crate::common::shell::Shell;
 use crate::common::terminal::with_signals;
-use crate::common::{ANONLOCK, HOLD, Process, Scene, await_kernel_state, eventually, skip, text};
+use crate::common::{ANONLOCK, HOLD, Process, Scene, await_kernel_state, eventually, skip};
 use nix::sys::signal::Signal::*;
 use nix::sys::signal::killpg;
-
-/// The status, stdout and stderr.
-fn outcome(command: &mut Command) -> (i32, String, String) {
-    let output = command.output().unwrap();
-    (output.status.code().unwrap(), text(&output.stdout), text(&output.stderr))
-}
 
 fn run_stop(scene: &Scene, options: &[&str]) -> (i32, String, String) {
     outcome(scene.anonlock(&["stop", "-f", "lock"]).args(options))
