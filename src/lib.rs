@@ -37,6 +37,9 @@ compile_error!("anonlock needs 64-bit Linux");
 mod algorithm;
 mod attach;
 mod carried;
+#[cfg(feature = "cli")]
+#[doc(hidden)]
+pub mod cli;
 mod contest;
 mod error;
 mod file;
@@ -44,15 +47,10 @@ mod format;
 mod guard;
 mod inspect;
 #[cfg(feature = "cli")]
-#[doc(hidden)]
-pub mod job;
+mod job;
 mod lock;
 mod member;
 mod mutex;
-#[cfg(feature = "cli")]
-#[doc(hidden)]
-pub mod observe;
-mod obstacle;
 mod options;
 mod pool;
 mod prune;
@@ -66,11 +64,12 @@ pub use error::{Error, ErrorKind, Result};
 pub use file::names;
 pub use format::Algorithm;
 pub use guard::Guard;
-pub use inspect::{MemberInfo, Snapshot, State, inspect, inspect_named};
+pub use inspect::members::{MemberInfo, State};
+pub use inspect::obstacle::{Obstacle, ObstacleKind};
+pub use inspect::snapshot::{Snapshot, inspect, inspect_named};
 pub use lock::Lock;
 pub use mutex::value::Value;
 pub use mutex::{Mutex, MutexGuard, MutexReadGuard};
-pub use obstacle::{Obstacle, ObstacleKind};
 pub use options::Options;
 pub use pool::{Handle, Pool, PoolGuard, PoolReadGuard};
 pub use prune::{Pruned, prune};

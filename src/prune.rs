@@ -28,7 +28,7 @@ use crate::file::{Location, check_file_system, decode_header, names, search, sta
 use crate::format::layout::{HOLD, MAGIC, USED, chunks};
 use crate::format::{HoldWord, Status};
 use crate::sys::range_lock::{self, EVERYTHING, Lease};
-use crate::sys::{PrivateFile, open_path};
+use crate::sys::{Descriptors, PrivateFile, open_path};
 
 /// What [`prune`] did with one file. It prints as a few words.
 #[derive(Debug)]
@@ -155,12 +155,13 @@ fn remove_if_idle(location: &Location, older_than: Duration, dry_run: bool) -> R
         let flags = access | OFlag::O_NOCTTY | OFlag::from_bits_retain(flags);
         Ok(openat(&directory, name, flags, Mode::empty())?.into())
     };
-    let description =
-        match PrivateFile::open(0, |flags| keeping_access_time(|more| open(flags | more))) {
-            // Another pruner has its lease.
-            Err(error) if error.kind() == io::ErrorKind::WouldBlock => return Ok(Pruned::InUse),
-            opened => opened.map_err(&failed)?,
-        };
+    let description = match PrivateFile::open(Descriptors::Private, |flags| {
+        keeping_access_time(|more| open(flags | more))
+    }) {
+        // Another pruner has its lease.
+        Err(error) if error.kind() == io::ErrorKind::WouldBlock => return Ok(Pruned::InUse),
+        opened => opened.map_err(&failed)?,
+    };
     let file = description.file();
     check_file_system(location, file)?;
     if !range_lock::take(file, EVERYTHING).map_err(&failed)? {

@@ -8,12 +8,13 @@ use std::path::{Path, PathBuf};
 use std::str::FromStr;
 use std::time::Duration;
 
-use anonlock::job::Location;
+use anonlock::cli::Location;
 use anonlock::{Algorithm, Lock, Options};
 use clap::builder::{OsStringValueParser, TypedValueParser, ValueParser};
 use clap::{Arg, ArgAction, ArgMatches, ValueHint, value_parser};
 
-use crate::failure::{quoted, say, shown};
+use crate::quoting::{quoted, shown};
+use crate::stderr::say;
 use crate::time;
 
 /// The lock that the user chose.

@@ -1,21 +1,15 @@
-//! Messages and exit statuses. The numbers are those of `sysexits.h`.
+//! How a subcommand fails: with a message, and a status from `sysexits.h`.
 
 use std::error::Error as _;
-use std::ffi::OsStr;
 use std::fmt::Display;
-use std::io::{self, Write};
+use std::io;
 use std::path::Path;
-use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
 
 use anonlock::{Error, ErrorKind};
 use nix::unistd::{AccessFlags, access};
 
-use crate::signals;
-
-/// How long a message may wait for room in stderr, or 0 for as long as it takes.
-static PATIENCE_MS: AtomicU64 = AtomicU64::new(0);
+use crate::quoting::shown;
+use crate::stderr::say;
 
 const SHARED_MEMORY: &str = "/dev/shm";
 
@@ -94,61 +88,7 @@ pub fn directory_problem(path: &Path) -> Option<String> {
     }
 }
 
-/// A path or a word, safe to print.
-pub fn shown(text: impl AsRef<OsStr>) -> String {
-    anonlock::job::escape(text.as_ref().as_encoded_bytes())
-}
-
-/// Like [`shown`], as one word of a command that can be pasted into a shell.
-pub fn quoted(text: impl AsRef<OsStr>) -> String {
-    let (bytes, text) = (text.as_ref().as_encoded_bytes(), shown(&text));
-    if text.as_bytes() != bytes {
-        return printed(bytes);
-    }
-    // zsh expands a word that starts with `=`.
-    let is_plain = |c: char| c.is_alphanumeric() || "/._-+:,=@%".contains(c);
-    if !text.is_empty() && !text.starts_with('=') && text.chars().all(is_plain) {
-        text
-    } else {
-        format!("'{}'", text.replace('\'', r"'\''"))
-    }
-}
-
-/// A word that is not safe to print. Not every shell has `$'…'`, so `printf` makes it.
-fn printed(bytes: &[u8]) -> String {
-    let spell = |&byte: &u8| match byte {
-        b'/' | b'.' | b'_' | b' ' => char::from(byte).to_string(),
-        _ if byte.is_ascii_alphanumeric() => char::from(byte).to_string(),
-        _ => format!("\\{byte:03o}"),
-    };
-    // `$(…)` drops the newlines at the end.
-    let newlines = bytes.iter().rev().take_while(|&&byte| byte == b'\n').count();
-    let format: String = bytes[..bytes.len() - newlines].iter().map(spell).collect();
-    format!("\"$(printf '{format}'){}\"", "\n".repeat(newlines))
-}
-
 /// For `map_err`, when the system is out of something. `action` completes "cannot …".
 pub fn cannot<E: Display>(action: &'static str) -> impl Fn(E) -> Failure {
     move |error| Failure::new(OS_ERROR, format!("cannot {action}: {error}"))
-}
-
-/// From now on, a message that stderr does not take at once is dropped. A hung job's stderr may be
-/// a full pipe, which must not delay a release or an exit.
-pub fn never_wait_for_stderr() {
-    PATIENCE_MS.store(50, Relaxed);
-}
-
-/// Writes a line to stderr in one piece, so that it does not mix with other jobs' lines.
-pub fn say(message: impl Display) {
-    let line = format!("anonlock: {message}\n");
-    match PATIENCE_MS.load(Relaxed) {
-        0 => _ = io::stderr().write_all(line.as_bytes()),
-        patience => {
-            let write = || nix::unistd::write(io::stderr(), line.as_bytes());
-            if signals::interrupted_after(Duration::from_millis(patience), write).is_err() {
-                // With many locks there may be many more lines.
-                PATIENCE_MS.store(1, Relaxed);
-            }
-        }
-    }
 }

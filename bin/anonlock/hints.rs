@@ -5,7 +5,7 @@ use std::ffi::OsStr;
 use clap::Error;
 use clap::error::{ContextKind, ErrorKind};
 
-use crate::failure::quoted;
+use crate::quoting::quoted;
 
 /// A hint for that usage error, if there is one. `typed` is the whole command line.
 pub fn for_error(error: &Error, typed: &[&OsStr]) -> Option<String> {

@@ -3,7 +3,7 @@
 use std::os::fd::RawFd;
 use std::path::PathBuf;
 
-use anonlock::job::{Block, HoldKind};
+use anonlock::cli::{Block, HoldKind};
 use clap::{Arg, ArgMatches, Command, ValueHint};
 
 use crate::acquire::enclosing::Birth;

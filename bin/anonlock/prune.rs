@@ -6,7 +6,8 @@ use anonlock::Pruned;
 use clap::{ArgMatches, Command};
 
 use crate::arguments::{self, flag, option};
-use crate::failure::{Exit, Failure, shown};
+use crate::failure::{Exit, Failure};
+use crate::quoting::shown;
 use crate::{output, time};
 
 const AFTER_HELP: &str = "\

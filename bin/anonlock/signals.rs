@@ -5,7 +5,7 @@
 
 use std::time::Duration;
 
-use anonlock::job::Alarm;
+use anonlock::cli::Alarm;
 use libc::c_int;
 use nix::errno::Errno;
 use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, Signal, raise, sigaction};

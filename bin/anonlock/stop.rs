@@ -7,17 +7,18 @@ use std::fs;
 use std::os::unix::fs::MetadataExt;
 use std::time::{Duration, Instant};
 
-use anonlock::job::Location;
-use anonlock::observe::{ProcessScan, Taker, Unfinished, inspect};
+use anonlock::cli::{Location, Outstanding, Process, ProcessScan, Taker, inspect};
 use anonlock::{ErrorKind, MemberInfo, State};
 use clap::{ArgMatches, Command};
 use nix::errno::Errno;
 
 use crate::acquire::reasons;
 use crate::arguments::{self, Target, flag, number, option};
-use crate::failure::{Exit, Failure, NO_INPUT, NO_PERMISSION, directory_problem, say, shown};
-use crate::processes::{self, Process, Work};
+use crate::failure::{Exit, Failure, NO_INPUT, NO_PERMISSION, directory_problem};
+use crate::processes::{self, SendSignal, Work};
+use crate::quoting::shown;
 use crate::run::{DEFAULT_KILL_AFTER, stop_request};
+use crate::stderr::say;
 use crate::{output, signals, time};
 
 /// The status if something that holds the lock was left alone.
@@ -64,7 +65,7 @@ enum Found {
 
 struct Stop {
     path: String,
-    holders: Unfinished,
+    holders: Outstanding,
     kill_after: Duration,
     dry_run: bool,
     start: Instant,
@@ -76,7 +77,7 @@ pub fn main(matches: &ArgMatches) -> Exit {
     let mut stop = Stop {
         path: shown(&location.path),
         // Noted first, so that the next job is never taken for one of these.
-        holders: Unfinished::of(location.clone())?,
+        holders: Outstanding::of(location.clone())?,
         kill_after: matches.get_one("kill-after").copied().unwrap_or(DEFAULT_KILL_AFTER),
         dry_run: matches.get_flag("dry-run"),
         start: Instant::now(),
@@ -159,7 +160,7 @@ impl Stop {
             }
             (Found::NoKeeper, _) => (
                 STILL_HELD,
-                "its keeper was killed, is out of sight, or is of an older release; end its processes yourself",
+                "its keeper was killed, or is out of sight; end its processes yourself",
             ),
         };
         self.report(status, &format!("{} was left alone: {why}", describe(holder)));
@@ -172,7 +173,7 @@ impl Stop {
         let found = match taker {
             None | Some(Taker::Descriptors) => Found::NotAJob,
             Some(Taker::Job) => {
-                let mut keepers = Vec::from_iter(processes::all().filter(Process::is_keeper));
+                let mut keepers = Vec::from_iter(Process::all().filter(Process::is_keeper));
                 // A nested job's keeper can become the child of the keeper that we look for.
                 keepers.sort_by_key(|keeper| (keeper.start, keeper.pid));
                 let may_not_look = keepers.iter().any(|keeper| took(keeper.pid).is_none())
@@ -185,7 +186,7 @@ impl Stop {
             }
             Some(Taker::Unknown) => {
                 let wrapper =
-                    processes::all().find(|it| is_wrapper(it) && took(it.pid) == Some(true));
+                    Process::all().find(|it| is_wrapper(it) && took(it.pid) == Some(true));
                 wrapper.map_or(Found::NotAJob, Found::Waiting)
             }
         };

@@ -2,7 +2,8 @@
 
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use crate::failure::{say, shown};
+use crate::quoting::shown;
+use crate::stderr::say;
 
 /// A duration as `sleep` and `timeout` spell it, or as systemd does. It warns of an `M` that is months.
 pub fn parse(text: &str) -> Result<Duration, &'static str> {

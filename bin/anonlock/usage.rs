@@ -6,8 +6,10 @@ use clap::builder::StyledStr;
 use clap::error::{ContextKind, ContextValue, ErrorKind};
 use clap::{Command, Error};
 
-use crate::failure::{USAGE, quoted, say, shown};
+use crate::failure::USAGE;
 use crate::hints;
+use crate::quoting::{quoted, shown};
+use crate::stderr::say;
 
 /// Prints the mistake, or the help that was asked for, and returns the exit status. `typed` is the
 /// whole command line.

@@ -6,10 +6,8 @@ use std::os::unix::fs::MetadataExt;
 use std::process::{Command, Stdio};
 use std::sync::{Mutex, PoisonError};
 
-use anonlock::job::escape;
+use anonlock::cli::{Process, escape};
 use anonlock::{MemberInfo, State};
-
-use crate::processes::Process;
 
 /// The user's name, safe to print, or the number if it has none. It may run `getent`.
 pub fn name(uid: u32) -> String {

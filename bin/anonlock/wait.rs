@@ -2,12 +2,13 @@
 
 use std::time::Instant;
 
-use anonlock::observe::Unfinished;
+use anonlock::cli::Outstanding;
 use clap::{ArgMatches, Command};
 
 use crate::acquire::enclosing;
 use crate::arguments::{self, Target};
-use crate::failure::{Exit, Failure, NO_INPUT, directory_problem, shown};
+use crate::failure::{Exit, Failure, NO_INPUT, directory_problem};
+use crate::quoting::shown;
 
 const AFTER_HELP: &str = "\
 With neither --file nor --name, the lock is the one named \"default\".
@@ -44,7 +45,7 @@ pub fn main(matches: &ArgMatches) -> Exit {
         let message = "this runs inside a job that holds the lock, so waiting would deadlock; wait outside the job";
         return Err(Failure::new(busy, format!("{path}: {message}")));
     }
-    let mut users = Unfinished::of(location)?;
+    let mut users = Outstanding::of(location)?;
     while !users.are_gone() {
         let left = timeout.saturating_sub(start.elapsed());
         if left.is_zero() {

@@ -21,8 +21,7 @@ use super::lock_file::LockFile;
 use super::name_mark::NameMark;
 use crate::format::Id;
 use crate::sys::range_lock::{self, EVERYTHING};
-use crate::sys::{CheckedFile, LockThread};
-use crate::sys::{PrivateFile, ProcessStamp};
+use crate::sys::{CheckedFile, Descriptors, LockThread, PrivateFile, ProcessStamp};
 
 /// Members' bytes lie this far apart, since the kernel merges locks that touch.
 pub const STRIDE: i64 = 4;
@@ -113,10 +112,10 @@ impl Liveness {
     /// Opens the descriptors. It locks no byte and places no mark.
     pub fn open(file: &LockFile) -> io::Result<Self> {
         let marks = NameMark::open_all(file)?;
-        let own = match PrivateFile::open(file.lowest_fd, |flags| file.reopen(flags)) {
+        let own = match PrivateFile::open(file.descriptors, |flags| file.reopen(flags)) {
             Ok(description) => Own::Description(description),
             // A command could not inherit a thread.
-            Err(error) if file.lowest_fd == 0 && is_refusal(&error) => {
+            Err(error) if file.descriptors == Descriptors::Private && is_refusal(&error) => {
                 Own::Thread(LockThread::start(&file.file).map_err(|_| error)?)
             }
             Err(error) => return Err(error),

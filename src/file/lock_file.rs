@@ -2,7 +2,6 @@
 
 use std::fs::{File, Metadata};
 use std::io;
-use std::os::fd::RawFd;
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -19,7 +18,7 @@ use super::retry::until_ready;
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::Table;
 use crate::format::layout::{BadHeader, FORMAT, HEADER_BYTES, Layout, MAGIC, MAX_MEMBERS};
-use crate::sys::{self, CheckedFile, Mapping, PrivateFile, above_stdio, range_lock};
+use crate::sys::{self, CheckedFile, Descriptors, Mapping, PrivateFile, above_stdio, range_lock};
 
 /// How long an observer waits for a pruner.
 const LEASE_WAIT: Duration = Duration::from_secs(1);
@@ -32,19 +31,18 @@ pub struct LockFile {
     pub names: Vec<PathBuf>,
     /// As it was when opened.
     pub metadata: Metadata,
-    /// The lowest number for this descriptor and those of the members: 0, unless a command is to
-    /// inherit them.
-    pub lowest_fd: RawFd,
+    /// Who may have this descriptor, and those of the members.
+    pub descriptors: Descriptors,
 }
 
 impl LockFile {
-    pub fn open(location: Location, access: Access, lowest_fd: RawFd) -> Result<Self> {
-        Self::open_at(&location.path.clone(), location, access, lowest_fd)
+    pub fn open(location: Location, access: Access, descriptors: Descriptors) -> Result<Self> {
+        Self::open_at(&location.path.clone(), location, access, descriptors)
     }
 
     /// For an observer, which creates and changes nothing.
     pub fn open_to_read(location: &Location) -> Result<Self> {
-        until_ready(LEASE_WAIT, || Self::open(location.clone(), Access::Read, 0))
+        until_ready(LEASE_WAIT, || Self::open(location.clone(), Access::Read, Descriptors::Private))
     }
 
     /// Opens whatever has the name now. The working directory may have changed since.
@@ -53,10 +51,15 @@ impl LockFile {
             path.symlink_metadata().map(|_| path.to_owned())
         });
         let path = found.as_ref().unwrap_or(&self.names[0]);
-        Self::open_at(path, self.location.clone(), access, self.lowest_fd)
+        Self::open_at(path, self.location.clone(), access, self.descriptors)
     }
 
-    fn open_at(path: &Path, location: Location, access: Access, lowest_fd: RawFd) -> Result<Self> {
+    fn open_at(
+        path: &Path,
+        location: Location,
+        access: Access,
+        descriptors: Descriptors,
+    ) -> Result<Self> {
         let here = if path.is_absolute() { Ok(PathBuf::new()) } else { std::env::current_dir() };
         let Some(here) = here.ok().filter(|_| !path.as_os_str().is_empty()) else {
             let message = "the lock file's path is empty, or the working directory is gone";
@@ -74,11 +77,11 @@ impl LockFile {
             removed = Some((file, metadata));
         };
         let names = names.iter().map(|name| here.join(name).components().collect()).collect();
-        let file = above_stdio(file, lowest_fd).map_err(&failed)?;
+        let file = above_stdio(file, descriptors).map_err(&failed)?;
         check_type(&location, &metadata)?;
         check_file_system(&location, &file)?;
         let file = CheckedFile::new(file, &metadata).map_err(failed)?;
-        Ok(Self { location, file: Arc::new(file), names, metadata, lowest_fd })
+        Ok(Self { location, file: Arc::new(file), names, metadata, descriptors })
     }
 
     /// The file's own path, which is not a link.
@@ -102,7 +105,7 @@ impl LockFile {
     /// The test takes a shared `flock` for an instant, so it uses a description that a forked child
     /// closes.
     pub fn is_flocked_exclusively(&self) -> bool {
-        PrivateFile::open(0, |flags| self.reopen_for(false, flags))
+        PrivateFile::open(Descriptors::Private, |flags| self.reopen_for(false, flags))
             .is_ok_and(|private| range_lock::is_flocked_exclusively(private.file()))
     }
 

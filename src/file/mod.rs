@@ -8,18 +8,14 @@ mod lock_file;
 pub mod name_mark;
 mod open_request;
 pub mod path;
-pub mod process_scan;
 mod program_name;
 mod retry;
 mod search;
 mod trust;
-#[cfg(feature = "cli")]
-pub mod unfinished;
 
 pub use checks::check_file_system;
 pub use location::{Location, names};
 pub use lock_file::{LockFile, decode_header};
 pub use open_request::OpenRequest;
-pub use process_scan::{KEEPER, ProcessScan};
 pub use retry::until_ready;
 pub use search::{search, starts_as_lock};

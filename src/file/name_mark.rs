@@ -6,7 +6,7 @@
 //! different inodes, at least one sees the other.
 
 use std::ffi::OsStr;
-use std::fs::{self, File};
+use std::fs::{self, File, Metadata};
 use std::io;
 use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
@@ -16,10 +16,21 @@ use std::path::{Path, PathBuf};
 use super::location::Location;
 use super::lock_file::LockFile;
 use super::path::{absolute_or_relative, link_chain};
-use super::process_scan::Place;
 use crate::format::layout::fnv1a;
 use crate::sys::PrivateFile;
 use crate::sys::range_lock;
+
+/// Some byte ranges of a file or a directory, in which to look for kernel locks.
+pub struct Place {
+    pub file: Metadata,
+    pub ranges: Vec<Range<i64>>,
+}
+
+impl Place {
+    pub fn contains(&self, lock: &Range<i64>) -> bool {
+        self.ranges.iter().any(|range| range.start <= lock.start && lock.end <= range.end)
+    }
+}
 
 /// A member's mark on one name. Once placed, it lasts until it is lifted or its descriptor is
 /// closed.
@@ -38,7 +49,7 @@ impl NameMark {
         let mut marks = Vec::new();
         for path in &file.names {
             let (Some(parent), Some(name)) = (path.parent(), path.file_name()) else { continue };
-            let directory = match PrivateFile::open(file.lowest_fd, |flags| {
+            let directory = match PrivateFile::open(file.descriptors, |flags| {
                 absolute_or_relative(parent, |at| open_directory(at, flags))
             }) {
                 Err(error) if matches!(error.raw_os_error(), Some(libc::EACCES | libc::ENOENT)) => {

@@ -1,7 +1,6 @@
 //! What a process asks of a lock file, and how that is checked against the file.
 
 use std::borrow::Cow;
-use std::os::fd::RawFd;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -12,6 +11,7 @@ use super::program_name::program_name;
 use crate::error::{ErrorKind, Result};
 use crate::format::layout::{Data, Layout, MAX_DATA_ALIGN};
 use crate::format::{Algorithm, DEFAULT_CONTENDERS, Shape};
+use crate::sys::Descriptors;
 
 /// What is `None` comes from the file, or is the default if the file is new.
 #[derive(Clone, Debug, Default)]
@@ -30,8 +30,7 @@ pub struct OpenRequest {
     /// Whether to take the lowest free number. That reads best in `dump`. Handles spread out
     /// instead, to avoid sharing a cache line, which does not matter to a job.
     pub consecutive: bool,
-    /// See [`LockFile::lowest_fd`].
-    pub lowest_fd: RawFd,
+    pub descriptors: Descriptors,
 }
 
 impl OpenRequest {
@@ -46,7 +45,7 @@ impl OpenRequest {
         let mode = || self.layout(location).map(|_| self.mode);
         let location =
             Location { refuse_others_links: self.refuse_others_links, ..location.clone() };
-        LockFile::open(location, Access::Write(&mode), self.lowest_fd).map(Arc::new)
+        LockFile::open(location, Access::Write(&mode), self.descriptors).map(Arc::new)
     }
 
     /// The file of an earlier member, unless a forked child has closed it.

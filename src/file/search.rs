@@ -13,7 +13,7 @@ use super::location::Location;
 use super::path::{keeping_access_time, open_existing};
 use crate::error::{NotReady, Result};
 use crate::format::layout::MAGIC;
-use crate::sys::PrivateFile;
+use crate::sys::{Descriptors, PrivateFile};
 
 /// A file, and whether it starts as a lock does. Or a file or a directory that could not be read.
 pub type Found = (PathBuf, Result<bool>);
@@ -71,7 +71,9 @@ pub fn starts_as_lock(path: &Path, metadata: &Metadata, flags: libc::c_int) -> i
     let mut start: [u8; MAGIC.len()] = [0; MAGIC.len()];
     if metadata.is_file() && metadata.len() > 0 {
         // In a forked child, the descriptor would make the lock look in use.
-        let private = PrivateFile::open(0, |more| open_existing(path, false, flags | more))?;
+        let private = PrivateFile::open(Descriptors::Private, |more| {
+            open_existing(path, false, flags | more)
+        })?;
         private.file().read_at(&mut start, 0)?;
     }
     Ok(start == MAGIC)

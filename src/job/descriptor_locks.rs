@@ -11,7 +11,7 @@ use std::sync::LazyLock;
 
 use super::tag::MemberByte;
 use crate::file::path::{descriptor_path, open_existing};
-use crate::sys::process::{ListedLock, listed_locks};
+use crate::sys::listed_locks::{self, ListedLock};
 use crate::sys::range_lock::{self, EVERYTHING};
 
 /// Whether `fdinfo` lists locks here. The test uses a file that nobody else locks.
@@ -87,5 +87,5 @@ fn reopen(description: &File) -> io::Result<File> {
 }
 
 fn own_locks(description: &File) -> Vec<ListedLock> {
-    listed_locks("/proc/self", description.as_raw_fd() as u32).unwrap_or_default()
+    listed_locks::of_descriptor("/proc/self", description.as_raw_fd() as u32).unwrap_or_default()
 }

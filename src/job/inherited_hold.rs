@@ -25,6 +25,7 @@ impl InheritedHold {
         Self { descriptions: member.hand_over_hold(), member, file }
     }
 
+    /// The lock that it is of.
     pub fn location(&self) -> &Location {
         &self.file.location
     }

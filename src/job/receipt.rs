@@ -10,7 +10,6 @@ use crate::file::Location;
 use crate::format::layout;
 
 /// Names one hold of a job. As text it is `PATH:MEMBER:TOKEN:WRAPPER:BYTE:KIND`, in hexadecimal.
-/// Older releases write only the first three or four fields, and ignore the rest.
 #[derive(Clone, Copy, Debug)]
 pub struct Receipt {
     /// Unlike the inode, this outlasts the file.
@@ -19,9 +18,10 @@ pub struct Receipt {
     /// Random, since the member's number is reused.
     pub(super) token: u64,
     /// Its pid.
-    pub(super) wrapper: Option<u32>,
+    pub(super) wrapper: u32,
     /// The member's proof of life and what it holds, for when the file no longer says.
-    pub(super) hold: Option<(MemberByte, HoldKind)>,
+    pub(super) proof: MemberByte,
+    pub(super) kind: HoldKind,
 }
 
 pub(super) fn path_hash(path: &Path) -> u64 {
@@ -43,8 +43,9 @@ impl Receipt {
             path_hash: next()?,
             member: next()?.try_into().ok()?,
             token: next()?,
-            wrapper: next().and_then(|pid| pid.try_into().ok()),
-            hold: next().map(|byte| MemberByte(byte as i64)).zip(next().and_then(kind)),
+            wrapper: next()?.try_into().ok()?,
+            proof: MemberByte(i64::try_from(next()?).ok().filter(|&byte| byte < i64::MAX)?),
+            kind: kind(next()?)?,
         })
     }
 
@@ -58,28 +59,25 @@ impl Receipt {
         path_hash(&location.path)
     }
 
-    /// The pid of the job's wrapper. The first release does not give it.
-    pub fn wrapper(&self) -> Option<u32> {
+    /// The pid of the job's wrapper.
+    pub fn wrapper(&self) -> u32 {
         self.wrapper
     }
 
     /// What the job holds, if its proof of life is among these kernel locks.
     pub fn proven_by(&self, locks: &[Range<i64>]) -> Option<HoldKind> {
-        self.hold.filter(|(byte, _)| locks.contains(&byte.own())).map(|(_, kind)| kind)
+        locks.contains(&self.proof.own()).then_some(self.kind)
     }
 }
 
 impl fmt::Display for Receipt {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{:x}:{:x}:{:x}", self.path_hash, self.member, self.token)?;
-        let Some(wrapper) = self.wrapper else { return Ok(()) };
-        write!(f, ":{wrapper:x}")?;
-        let Some((MemberByte(byte), kind)) = self.hold else { return Ok(()) };
+        let Self { path_hash, member, token, wrapper, proof: MemberByte(proof), kind } = *self;
         let kind = match kind {
             HoldKind::Exclusive => 0,
             HoldKind::Shared => 1,
             HoldKind::Slot(slot) => u32::from(slot) + 2,
         };
-        write!(f, ":{byte:x}:{kind:x}")
+        write!(f, "{path_hash:x}:{member:x}:{token:x}:{wrapper:x}:{proof:x}:{kind:x}")
     }
 }

@@ -2,10 +2,10 @@
 //!
 //! It has a *companion* for each slot beyond the first: one more member, whose proof of life is on the
 //! job's own description. To get K of N slots, it waits as a request for one of N - K + 1, which is
-//! admitted just when K are free. While it has the registers it marks all K members. So every build
-//! counts K sharers, and they end together.
+//! admitted just when K are free. While it has the registers it marks all K members. So the others
+//! count K sharers, which end together.
 
-use super::Job;
+use super::request::Job;
 use crate::attach::join::{claim, full, make_room};
 use crate::error::Result;
 use crate::format::{Id, record};

@@ -16,7 +16,7 @@ use crate::file::liveness::{self, Health};
 use crate::format::Id;
 use crate::member::Member;
 use crate::queue::Waiter;
-use crate::sys::{PrivateFile, range_lock, thread};
+use crate::sys::{Descriptors, PrivateFile, range_lock, thread};
 use crate::wait::queued::Sleep;
 
 /// Waiters further back in the queue than this start no watch, and poll instead.
@@ -81,7 +81,7 @@ impl Watches {
 
     fn start(&mut self, epoch: u64, id: Id) -> io::Result<()> {
         // Not one of the member's descriptions: its command will share those.
-        let description = PrivateFile::open(0, |flags| self.file.reopen(flags))?;
+        let description = PrivateFile::open(Descriptors::Private, |flags| self.file.reopen(flags))?;
         let result = Arc::new(OnceLock::new());
         let while_waiting = Arc::downgrade(&result);
         // The thread must not touch the mapping, which may be gone by the time that it wakes.

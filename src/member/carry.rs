@@ -5,7 +5,6 @@ use std::io;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::Member;
-use crate::file::liveness::Liveness;
 use crate::format::layout::TOKEN;
 use crate::format::record;
 
@@ -27,14 +26,5 @@ impl Member {
     /// last is closed.
     pub fn hand_over_hold(&mut self) -> Vec<File> {
         self.liveness.hand_on().unwrap_or_default()
-    }
-
-    /// After [`Member::hand_over_hold`]: if the last copy has been closed, we become our own
-    /// adopter, and clear the record when we are dropped.
-    pub fn adopt_self(&mut self, mut liveness: Liveness) {
-        liveness.epoch = self.table.epoch;
-        if liveness.seize(self.id).unwrap_or(false) {
-            self.liveness = liveness;
-        }
     }
 }

@@ -11,7 +11,7 @@ use std::os::fd::{AsRawFd, RawFd};
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicU8, AtomicUsize};
 
-use super::descriptor::above_stdio;
+use super::descriptor::{Descriptors, above_stdio};
 
 /// On a file that is never read or written, they have no effect.
 const FLAGS: libc::c_int = libc::O_ASYNC | libc::O_DSYNC | libc::O_NONBLOCK;
@@ -37,7 +37,7 @@ pub fn open(fork_count: u64, open: impl Fn(libc::c_int) -> io::Result<File>) -> 
     let attempt = || {
         let file = open(FLAGS)?;
         let known = was_used(&file)?;
-        let file = above_stdio(file, 0)?;
+        let file = above_stdio(file, Descriptors::Private)?;
         let known = was_used(&file)? && known;
         Ok(known.then_some(file).inspect(|file| note(file, open_in(fork_count))))
     };

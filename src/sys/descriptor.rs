@@ -8,6 +8,16 @@ use std::path::Path;
 use nix::fcntl::OFlag;
 use nix::sys::stat::Mode;
 
+/// Who may have a lock's descriptors.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Descriptors {
+    /// This process alone. A forked child closes those that carry kernel locks.
+    #[default]
+    Private,
+    /// A job's keeper and command too. They are numbered from `lowest`, if the limit on descriptors allows.
+    Inheritable { lowest: RawFd },
+}
+
 /// Refers to a file without opening it (`O_PATH`). On musl, `custom_flags` would drop that flag.
 pub fn open_path(path: &Path) -> io::Result<File> {
     Ok(nix::fcntl::open(path, OFlag::O_PATH | OFlag::O_CLOEXEC, Mode::empty())?.into())
@@ -15,11 +25,12 @@ pub fn open_path(path: &Path) -> io::Result<File> {
 
 /// Moves `file` off descriptors 0 to 2. In a process started with a standard stream closed, what
 /// it printed would otherwise land in the lock file.
-///
-/// It also moves to `lowest_fd` or higher, if the limit on descriptors allows it.
-pub fn above_stdio(mut file: File, lowest_fd: RawFd) -> io::Result<File> {
-    if file.as_raw_fd() < lowest_fd {
-        file = duplicate(file.as_raw_fd(), lowest_fd).unwrap_or(file);
+pub fn above_stdio(mut file: File, descriptors: Descriptors) -> io::Result<File> {
+    match descriptors {
+        Descriptors::Inheritable { lowest } if file.as_raw_fd() < lowest => {
+            file = duplicate(file.as_raw_fd(), lowest).unwrap_or(file);
+        }
+        _ => {}
     }
     if file.as_raw_fd() > libc::STDERR_FILENO {
         return Ok(file);
@@ -32,10 +43,10 @@ pub fn copy_of(descriptor: RawFd) -> io::Result<File> {
     duplicate(descriptor, libc::STDERR_FILENO + 1)
 }
 
-fn duplicate(descriptor: RawFd, lowest_fd: RawFd) -> io::Result<File> {
+fn duplicate(descriptor: RawFd, lowest: RawFd) -> io::Result<File> {
     // SAFETY: the call takes no pointer, and a descriptor that it returns is new.
     unsafe {
-        let copy = libc::fcntl(descriptor, libc::F_DUPFD_CLOEXEC, lowest_fd);
+        let copy = libc::fcntl(descriptor, libc::F_DUPFD_CLOEXEC, lowest);
         Ok(File::from_raw_fd(nix::errno::Errno::result(copy)?))
     }
 }

@@ -5,6 +5,7 @@ mod close_on_fork;
 mod descriptor;
 pub mod fork;
 pub mod futex;
+pub mod listed_locks;
 mod lock_thread;
 mod mapping;
 mod per_process;
@@ -20,7 +21,7 @@ pub mod thread;
 pub use checked_file::CheckedFile;
 #[cfg(feature = "cli")]
 pub use descriptor::copy_of;
-pub use descriptor::{above_stdio, open_path};
+pub use descriptor::{Descriptors, above_stdio, open_path};
 pub use fork::ProcessStamp;
 pub use lock_thread::LockThread;
 pub use mapping::{Mapping, Word};

@@ -3,9 +3,8 @@
 use std::fs::File;
 use std::io;
 use std::mem::ManuallyDrop;
-use std::os::fd::RawFd;
 
-use super::descriptor::above_stdio;
+use super::descriptor::{Descriptors, above_stdio};
 use super::fork::{ProcessStamp, fork_count};
 use super::{close_on_fork, range_lock};
 
@@ -16,16 +15,15 @@ pub struct PrivateFile {
 }
 
 impl PrivateFile {
-    /// `open` must add the given flags to its own. A forked child closes the descriptor, unless it has
-    /// a `lowest_fd` above 0: then it is a job's, and is there to be inherited.
+    /// `open` must add the given flags to its own.
     pub fn open(
-        lowest_fd: RawFd,
+        descriptors: Descriptors,
         open: impl Fn(libc::c_int) -> io::Result<File>,
     ) -> io::Result<Self> {
         let process = ProcessStamp::this_process();
-        let file = match lowest_fd {
-            0 => close_on_fork::open(fork_count(), open)?,
-            _ => above_stdio(open(0)?, lowest_fd)?,
+        let file = match descriptors {
+            Descriptors::Private => close_on_fork::open(fork_count(), open)?,
+            Descriptors::Inheritable { .. } => above_stdio(open(0)?, descriptors)?,
         };
         Ok(Self { file: ManuallyDrop::new(file), process })
     }

@@ -8,11 +8,13 @@ use petgraph::algo::tarjan_scc;
 use petgraph::graph::DiGraph;
 
 /// The folders of `src/`, from the top. The empty name is `src/` itself.
-const LAYERS: [&str; 13] = [
+const LAYERS: [&str; 15] = [
+    "cli",
     "pool",
     "job",
     "mutex",
     "",
+    "inspect",
     "attach",
     "wait",
     "member",

@@ -6,14 +6,14 @@
 use std::ops::Range;
 use std::path::Path;
 
-use anonlock::job::{Block, CarriedHold, HoldKind, Job, Location, Receipt};
-use anonlock::observe::{FileUsers, ProcessScan};
+use anonlock::cli::{
+    Block, CarriedHold, FileUsers, HoldKind, Job, Location, Process, ProcessScan, Receipt, process,
+};
 use nix::errno::Errno;
 use nix::sys::signal::kill;
 use nix::unistd::Pid;
 
 use super::environment;
-use crate::processes::{self, Process};
 
 /// Deeper than any real family of processes. Pids that are reused meanwhile could form a circle.
 const MOST_ANCESTORS: usize = 256;
@@ -104,12 +104,12 @@ impl Birth {
 
 /// This process, its parent, and so on.
 fn family() -> Vec<Process> {
-    let us = Process::of(std::process::id()).filter(|_| processes::are_visible());
+    let us = Process::of(std::process::id()).filter(|_| process::are_visible());
     std::iter::successors(us, |child| Process::of(child.parent)).take(MOST_ANCESTORS).collect()
 }
 
 fn wrappers() -> impl Iterator<Item = u32> {
-    let mut pids = Vec::from_iter(environment::receipts().iter().filter_map(Receipt::wrapper));
+    let mut pids = Vec::from_iter(environment::receipts().iter().map(Receipt::wrapper));
     pids.dedup();
     pids.into_iter()
 }
@@ -128,12 +128,12 @@ pub fn receipts_may_last(location: &Location) -> bool {
         return wrappers().any(is_user);
     };
     let exists = |pid: u32| kill(Pid::from_raw(pid as i32), None) != Err(Errno::ESRCH);
-    if !processes::are_visible() {
-        return receipt.wrapper().is_none_or(exists);
+    if !process::are_visible() {
+        return exists(receipt.wrapper());
     }
     // A wrapper that we may not look at is another user's, as when we run under `sudo -E -u`.
     let hidden = |pid: u32| !Path::new(&format!("/proc/{pid}")).exists();
     let may_be_user = |pid: u32| exists(pid) && (hidden(pid) || users.include(pid).unwrap_or(true));
     // The wrapper may be gone, or in another PID namespace, while its descriptors live on.
-    receipt.wrapper().is_some_and(may_be_user) || family().iter().any(|it| is_user(it.pid))
+    may_be_user(receipt.wrapper()) || family().iter().any(|it| is_user(it.pid))
 }

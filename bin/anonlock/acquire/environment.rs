@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 use std::sync::LazyLock;
 
-use anonlock::job::{Location, Receipt};
+use anonlock::cli::{Location, Receipt};
 
 /// The receipt of each enclosing hold, with commas between.
 const HOLDS: &str = "ANONLOCK_HOLDS";

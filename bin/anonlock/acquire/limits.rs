@@ -2,7 +2,7 @@
 
 use std::os::fd::RawFd;
 
-use anonlock::job::Location;
+use anonlock::cli::Location;
 use nix::sys::resource::{Resource::RLIMIT_NOFILE, getrlimit, setrlimit};
 
 use super::environment;

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use anonlock::Options;
-use anonlock::job::{Location, MAX_MEMBERS, Mode};
+use anonlock::cli::{Location, MAX_MEMBERS, Mode};
 use clap::{Arg, ArgMatches};
 
 use crate::arguments::{self, flag, option};

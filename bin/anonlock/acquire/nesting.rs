@@ -1,11 +1,12 @@
 //! A job or a block inside another on the same lock, where to wait would be to wait for ourselves.
 
 use anonlock::Error;
-use anonlock::job::{HoldKind, Job, Location, Mode};
+use anonlock::cli::{HoldKind, Job, Location, Mode};
 
 use super::enclosing::{self, Enclosing};
 use super::lock_args::{LockArgs, Requester};
-use crate::failure::{Failure, shown};
+use crate::failure::Failure;
+use crate::quoting::shown;
 
 /// What we get of an enclosing hold and its slots, with `--reentrant`. Returns `None` if we should wait as usual,
 /// and fails if that wait could never end.

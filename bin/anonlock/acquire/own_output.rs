@@ -9,7 +9,8 @@ use std::path::Path;
 use nix::sys::stat::{FileStat, fstat};
 use nix::unistd::dup2_stderr;
 
-use crate::failure::{Failure, NOT_A_LOCK, shown};
+use crate::failure::{Failure, NOT_A_LOCK};
+use crate::quoting::shown;
 
 pub fn refuse<'a>(locks: impl IntoIterator<Item = &'a Path>) -> Result<(), Failure> {
     let is_regular = |stream: &FileStat| stream.st_mode & libc::S_IFMT == libc::S_IFREG;

@@ -2,11 +2,10 @@
 
 use std::time::Duration;
 
-use anonlock::job::{Block, Location};
-use anonlock::observe::FileUsers;
+use anonlock::cli::{Block, FileUsers, Location};
 use anonlock::{Error, MemberInfo, Obstacle, ObstacleKind};
 
-use crate::failure::shown;
+use crate::quoting::shown;
 use crate::{processes, time};
 
 /// We could not win the lock.

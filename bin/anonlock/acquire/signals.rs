@@ -41,7 +41,7 @@ impl Signals {
         if mask.contains(libc::SIGBUS) {
             Set::of([SIGBUS]).unblock();
         }
-        crate::failure::never_wait_for_stderr();
+        crate::stderr::never_wait_for_stderr();
         Self { mask, ignored: Vec::new(), wake_handler: Cell::new(SigHandler::SigDfl) }
     }
 
@@ -169,5 +169,5 @@ extern "C" fn on_request_to_end(signal: c_int) {
 }
 
 extern "C" fn end_sleep(_: c_int) {
-    anonlock::job::interrupt_sleep();
+    anonlock::cli::interrupt_sleep();
 }

@@ -5,7 +5,7 @@ use std::ops::ControlFlow::{Break, Continue};
 use std::os::fd::RawFd;
 use std::time::Duration;
 
-use anonlock::job::{Deadline, GRACE, Grant, HoldKind, Job, Location, Outcome, Sleep};
+use anonlock::cli::{Deadline, GRACE, Grant, HoldKind, Job, Location, Outcome, Sleep};
 use anonlock::{Error, ErrorKind};
 use nix::sys::time::TimeSpec;
 

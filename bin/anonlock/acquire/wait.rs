@@ -5,15 +5,17 @@ use std::io::IsTerminal;
 use std::ops::RangeInclusive;
 use std::time::{Duration, Instant};
 
-use anonlock::job::{Block, Deadline, Location, lock_order};
+use anonlock::cli::{Block, Deadline, Location, lock_order};
 use anonlock::{Error, ErrorKind};
 
 use super::limits::DescriptorBudget;
 use super::lock_args::LockArgs;
 use super::signals::{self, Signals};
 use super::stage::{self, Acquired, Request, Stage, Step};
-use crate::failure::{Failure, say, shown};
+use crate::failure::Failure;
+use crate::quoting::shown;
 use crate::signals::die_of;
+use crate::stderr::say;
 use crate::time;
 
 const ANNOUNCE_AFTER: Duration = Duration::from_secs(1);

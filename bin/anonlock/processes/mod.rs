@@ -1,19 +1,18 @@
-//! Other processes: finding them in `/proc`, naming them in messages, and signalling them.
+//! Other processes: which are a job's work, naming them in messages, and signalling them.
 
 mod pidfd;
-mod process;
 mod work;
 
-use anonlock::job::escape;
+use anonlock::cli::{Process, escape};
 
-pub use process::{Process, all, are_visible, own_descriptors};
+pub use pidfd::SendSignal;
 pub use work::Work;
 
 const MOST_NAMED: usize = 8;
 
 /// `pid 12 (make), pid 40 (cc) and 3 more`.
 pub fn named(pids: &[u32]) -> String {
-    let name = |&pid: &u32| match Process::of(pid).filter(|process| !process.zombie) {
+    let name = |&pid: &u32| match Process::living(pid) {
         Some(process) => format!("pid {pid} ({})", escape(&process.name)),
         None => format!("pid {pid}"),
     };

@@ -2,24 +2,24 @@
 
 use std::os::fd::{AsRawFd, FromRawFd, OwnedFd, RawFd};
 
+use anonlock::cli::Process;
 use libc::c_int;
 use nix::errno::Errno;
 
-use super::process::Process;
 use crate::signals;
 
-impl Process {
-    /// Fails with `ESRCH` if the process has ended, even if another has its pid now.
-    pub fn signal(&self, signal: c_int) -> nix::Result<()> {
-        self.send(signal, None)
-    }
+pub trait SendSignal {
+    /// Fails with `ESRCH` if the process has ended, even if another has its pid now. The receiver
+    /// gets the `value`, if there is one.
+    fn signal_with(&self, signal: c_int, value: Option<u64>) -> nix::Result<()>;
 
-    /// The same, with a value for the receiver.
-    pub fn signal_with(&self, signal: c_int, value: u64) -> nix::Result<()> {
-        self.send(signal, Some(value))
+    fn signal(&self, signal: c_int) -> nix::Result<()> {
+        self.signal_with(signal, None)
     }
+}
 
-    fn send(&self, signal: c_int, value: Option<u64>) -> nix::Result<()> {
+impl SendSignal for Process {
+    fn signal_with(&self, signal: c_int, value: Option<u64>) -> nix::Result<()> {
         // A child keeps its pid until we reap it.
         if self.parent == std::process::id() {
             return signals::send(self.pid, signal, value);

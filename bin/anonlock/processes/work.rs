@@ -5,9 +5,10 @@
 
 use std::collections::{HashMap, HashSet};
 
+use anonlock::cli::process::{Process, are_visible};
 use nix::unistd::{Pid, getsid};
 
-use super::process::{self, Process, are_visible};
+use super::pidfd::SendSignal;
 
 /// These make a session for a step that they wait for, and not for a daemon.
 const STEP_RUNNERS: [&[u8]; 4] = [b"su", b"runuser", b"sudo", b"script"];
@@ -86,7 +87,7 @@ impl Work {
 
     fn descendants(&self) -> Vec<Process> {
         let mut by_parent: HashMap<u32, Vec<Process>> = HashMap::new();
-        process::all()
+        Process::all()
             .for_each(|process| by_parent.entry(process.parent).or_default().push(process));
         let listed = by_parent.remove(&self.keeper).unwrap_or_default();
         // These are hidden, or were orphaned just now. They come first, so that a signal reaches one

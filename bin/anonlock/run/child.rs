@@ -8,12 +8,12 @@ use std::fs::File;
 use std::os::fd::AsRawFd;
 use std::time::{Duration, Instant};
 
+use anonlock::cli::Process;
 use libc::c_int;
 use nix::sys::signal::Signal::{self, SIGSTOP, SIGTSTP};
 use nix::sys::wait::{Id, WaitPidFlag, WaitStatus, waitid};
 use nix::unistd::{Pid, getpgid, getpgrp};
 
-use crate::processes::Process;
 use crate::signals::{self, Resumed, as_stop};
 
 /// A command that catches Ctrl-Z may answer it with SIGSTOP, as `top` does. After this long, we

@@ -4,14 +4,15 @@ use std::ffi::OsString;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anonlock::job::{Location, MAX_MEMBERS, Mode};
+use anonlock::cli::{Location, MAX_MEMBERS, Mode};
 use clap::{Arg, ArgAction, ArgMatches, Command, ValueHint, value_parser};
 
 use super::time_limit::{DEFAULT_KILL_AFTER, TimeLimit};
 use crate::acquire::lock_args::{self, LockArgs, Requester};
 use crate::acquire::own_output;
 use crate::arguments::{self, Target, flag, option};
-use crate::failure::{self, Failure, say};
+use crate::failure::{self, Failure};
+use crate::stderr::say;
 use crate::time;
 
 const USAGE: &str = "\

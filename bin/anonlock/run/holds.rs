@@ -2,12 +2,13 @@
 
 use std::os::fd::BorrowedFd;
 
-use anonlock::job::{Ending, InheritedHold};
+use anonlock::cli::{Ending, InheritedHold};
 
 use super::command_line::CommandLine;
 use super::end::End;
 use super::job_log::JobLog;
-use crate::failure::{say, shown};
+use crate::quoting::shown;
+use crate::stderr::say;
 
 /// The wrapper and the keeper each have a copy. Dropping one only closes its descriptors.
 pub struct Holds<'a> {

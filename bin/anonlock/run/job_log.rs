@@ -1,6 +1,5 @@
 //! `--joblog`: one line of JSON for each job, when its hold ends or it gives up.
 
-use std::ffi::OsStr;
 use std::fs::File;
 use std::io::{self, Write};
 use std::os::fd::{AsFd, BorrowedFd};
@@ -8,12 +7,14 @@ use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::Path;
 use std::time::{Duration, Instant, SystemTime};
 
-use anonlock::job::Location;
+use anonlock::cli::Location;
 use serde_json::json;
 
 use super::command_line::CommandLine;
 use super::end::End;
-use crate::failure::{self, Failure, say, shown};
+use crate::failure::{self, Failure};
+use crate::quoting::{as_text, shown};
+use crate::stderr::say;
 use crate::users;
 
 pub struct JobLog<'a> {
@@ -100,8 +101,8 @@ impl<'a> JobLog<'a> {
         let seconds = |time: Duration| time.as_micros() as f64 / 1e6;
         let granted = self.granted.unwrap_or_else(Instant::now);
         let entry = json!({
-            "locks": Vec::from_iter(self.line.locations.iter().map(|it| as_text(it.path.as_ref()))),
-            "command": Vec::from_iter(self.line.words.iter().map(|word| as_text(word))),
+            "locks": Vec::from_iter(self.line.locations.iter().map(|it| as_text(&it.path))),
+            "command": Vec::from_iter(self.line.words.iter().map(as_text)),
             "pid": self.wrapper,
             "user": self.user,
             "slots": self.slots,
@@ -121,12 +122,4 @@ impl<'a> JobLog<'a> {
         };
         say(format!("{}: cannot write to the job log: {problem}", shown(self.path)));
     }
-}
-
-/// Spells a byte that is not UTF-8 as `\xff`.
-fn as_text(word: &OsStr) -> String {
-    let chunks = word.as_encoded_bytes().utf8_chunks();
-    chunks
-        .map(|chunk| chunk.valid().to_owned() + &chunk.invalid().escape_ascii().to_string())
-        .collect()
 }

@@ -13,7 +13,8 @@ use std::collections::HashSet;
 use std::os::fd::AsRawFd;
 use std::time::Duration;
 
-use anonlock::job::KEEPER;
+use anonlock::cli::Process;
+use anonlock::cli::process::{self, KEEPER};
 use libc::{SIGCHLD, SIGCONT, c_int};
 use nix::errno::Errno;
 use nix::sys::prctl;
@@ -29,7 +30,7 @@ use super::signal_history::SignalHistory;
 use super::stop_request;
 use super::time_limit::Countdown;
 use crate::acquire::signals::Signals;
-use crate::processes::{self, Process, Work};
+use crate::processes::{SendSignal, Work};
 use crate::signals::{self, Received, Sender, Set, as_request_to_end, as_stop};
 
 /// Nothing tells us when work becomes a daemon, so we look: at first soon, and then more seldom.
@@ -300,7 +301,11 @@ impl Keeper<'_> {
     fn close_callers_descriptors(&self) {
         let kept: HashSet<c_int> = self.holds.all_descriptors().map(|it| it.as_raw_fd()).collect();
         // The low numbers are for when there is no `/proc`.
-        let open = processes::own_descriptors().into_iter().chain(0..64);
+        let open = process::numbers_in("/proc/self/fd")
+            .unwrap_or_default()
+            .into_iter()
+            .chain(0..64)
+            .map(|it| it as c_int);
         for descriptor in open.filter(|descriptor| !kept.contains(descriptor)) {
             // SAFETY: we use no other descriptor, and end without dropping their owners.
             unsafe { libc::close(descriptor) };

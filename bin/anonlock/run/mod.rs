@@ -18,13 +18,14 @@ mod wrapper;
 
 use std::ffi::OsStr;
 
-use anonlock::job::Job;
+use anonlock::cli::Job;
 use clap::ArgMatches;
 use nix::sys::signal::Signal;
 
 use crate::acquire::signals::Signals;
 use crate::acquire::{Acquired, Wait, environment};
-use crate::failure::{Exit, Failure, say};
+use crate::failure::{Exit, Failure};
+use crate::stderr::say;
 use crate::{signals, time};
 use command_line::CommandLine;
 use end::End;

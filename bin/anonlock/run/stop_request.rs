@@ -3,9 +3,10 @@
 
 use std::time::Duration;
 
+use anonlock::cli::Process;
 use libc::c_int;
 
-use crate::processes::Process;
+use crate::processes::SendSignal;
 use crate::signals::{Received, Sender, Set};
 
 const SIGNAL: c_int = 62;
@@ -15,7 +16,7 @@ const MILLISECONDS: u64 = (1 << 48) - 1;
 
 pub fn send(keeper: &Process, kill_after: Duration) -> nix::Result<()> {
     let milliseconds = kill_after.as_millis().min(MILLISECONDS.into()) as u64;
-    keeper.signal_with(SIGNAL, MARK | milliseconds)?;
+    keeper.signal_with(SIGNAL, Some(MARK | milliseconds))?;
     // It may be stopped with its job.
     keeper.signal(libc::SIGCONT)
 }

@@ -6,11 +6,11 @@
 use std::collections::HashSet;
 use std::time::{Duration, Instant};
 
-use anonlock::job::Alarm;
+use anonlock::cli::{Alarm, Process};
 use libc::{SIGCONT, SIGKILL, SIGTERM};
 
 use super::end::End;
-use crate::processes::Process;
+use crate::processes::SendSignal;
 
 pub const DEFAULT_KILL_AFTER: Duration = Duration::from_secs(10);
 /// How often to look at what is left of the job, once it has been told to end.

@@ -8,7 +8,9 @@ use std::path::Path;
 use nix::errno::Errno;
 use nix::unistd::{AccessFlags, access};
 
-use crate::failure::{Failure, OS_ERROR, quoted, say, shown};
+use crate::failure::{Failure, OS_ERROR};
+use crate::quoting::{quoted, shown};
+use crate::stderr::say;
 
 /// `flock_style`: the command line could be flock's, with `program` as its lock file.
 pub fn explain(program: &OsStr, errno: Errno, flock_style: bool) -> Failure {

@@ -4,8 +4,7 @@ use std::error::Error as _;
 use std::io::{self, IsTerminal};
 use std::time::Duration;
 
-use anonlock::job::Location;
-use anonlock::observe::{ProcessScan, inspect};
+use anonlock::cli::{Location, ProcessScan, inspect};
 use anonlock::{Error, ErrorKind};
 use clap::{ArgMatches, Command};
 use console::Term;
@@ -14,8 +13,9 @@ use super::picture::picture;
 use super::{json, text};
 use crate::acquire::reasons;
 use crate::arguments::{self, Target, flag};
-use crate::failure::{Exit, Failure, NO_INPUT, TRY_LATER, directory_problem, shown};
+use crate::failure::{Exit, Failure, NO_INPUT, TRY_LATER, directory_problem};
 use crate::output;
+use crate::quoting::shown;
 
 const REDRAW: Duration = Duration::from_millis(250);
 

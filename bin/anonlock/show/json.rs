@@ -1,17 +1,15 @@
 //! A lock as JSON.
 
-use std::path::Path;
-
-use anonlock::{MemberInfo, Obstacle, Snapshot, observe};
+use anonlock::{MemberInfo, Obstacle, Snapshot, cli};
 use serde_json::{Value, json};
 
-use crate::failure::shown;
+use crate::quoting::as_text;
 use crate::users;
 
 pub fn lock(lock: &Snapshot) -> Value {
     json!({
         "format": lock.format,
-        "path": path(&lock.path),
+        "path": as_text(&lock.path),
         "algorithm": lock.algorithm.to_string(),
         "contenders": lock.contenders,
         "data_bytes": lock.data_bytes,
@@ -20,11 +18,6 @@ pub fn lock(lock: &Snapshot) -> Value {
         "members": Value::from_iter(lock.members.iter().map(member)),
         "obstacles": Value::from_iter(lock.obstacles.iter().map(obstacle)),
     })
-}
-
-/// Exact if JSON can hold it, and escaped if not.
-pub fn path(path: &Path) -> String {
-    path.to_str().map_or_else(|| shown(path), str::to_owned)
 }
 
 fn obstacle(obstacle: &Obstacle) -> Value {
@@ -38,7 +31,7 @@ fn member(member: &MemberInfo) -> Value {
         "user": users::of_member(member),
         "state": member.state.to_string(),
         "slot": member.slot,
-        "slots": observe::slots(member),
+        "slots": cli::slots(member),
         "command": member.command,
         "seconds": member.elapsed.map(|elapsed| elapsed.as_micros() as f64 / 1e6),
         "carriers": member.carriers,

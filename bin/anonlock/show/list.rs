@@ -2,8 +2,7 @@
 
 use std::path::PathBuf;
 
-use anonlock::job::Location;
-use anonlock::observe::{ProcessScan, inspect, search};
+use anonlock::cli::{Location, ProcessScan, inspect, search};
 use anonlock::{Result, Snapshot, State};
 use clap::{ArgMatches, Command};
 use serde_json::{Value, json};
@@ -13,7 +12,9 @@ use super::text::{
     Cell, Style, age, count, heading, is_stopped_holder, plain, state_and_holder, table, user,
 };
 use crate::arguments::{self, flag};
-use crate::failure::{Exit, Failure, say, shown};
+use crate::failure::{Exit, Failure};
+use crate::quoting::{as_text, shown};
+use crate::stderr::say;
 use crate::{output, users};
 
 const AFTER_HELP: &str = "\
@@ -85,7 +86,7 @@ fn text(locks: Vec<Listed>, named: bool) -> String {
 fn entry((name, lock): Listed) -> Value {
     let mut entry = match lock {
         Ok(lock) => json::lock(&lock),
-        Err(error) => json!({"path": json::path(error.path()), "error": error.to_string()}),
+        Err(error) => json!({"path": as_text(error.path()), "error": error.to_string()}),
     };
     entry["name"] = name.into();
     entry

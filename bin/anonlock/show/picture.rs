@@ -2,12 +2,12 @@
 
 use std::collections::BTreeMap;
 
-use anonlock::{MemberInfo, Snapshot, State, observe};
+use anonlock::{MemberInfo, Snapshot, State, cli};
 
 use super::text::{
     Cell, Style, age, count, heading, is_stopped_holder, plain, state_and_holder, table, user,
 };
-use crate::failure::shown;
+use crate::quoting::shown;
 use crate::{processes, time};
 
 const ROWS_PER_STATE: usize = 8;
@@ -63,7 +63,7 @@ fn members(lock: &Snapshot) -> String {
     let mut rows = vec![["MEMBER", "PID", "STATE", "FOR", "USER", "COMMAND"].map(heading).into()];
     for group in lock.members.chunk_by(|one, other| one.state == other.state) {
         for (turn, member) in (1..=ROWS_PER_STATE).zip(group) {
-            let slots = Vec::from_iter(observe::slots(member).iter().map(usize::to_string));
+            let slots = Vec::from_iter(cli::slots(member).iter().map(usize::to_string));
             let state = match (member.state, &*slots) {
                 (State::Waiting, _) => format!("waiting, turn {turn}"),
                 (state, []) => state.to_string(),

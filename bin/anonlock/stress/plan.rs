@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use anonlock::job::{MAX_MEMBERS, Mode};
+use anonlock::cli::{MAX_MEMBERS, Mode};
 use anonlock::{Options, Order};
 use clap::{Arg, ArgMatches, Command};
 

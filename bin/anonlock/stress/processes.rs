@@ -16,7 +16,8 @@ use super::shared::SharedMemory;
 use super::worker::Worker;
 
 use crate::arguments::Target;
-use crate::failure::{FAULT, Failure, cannot, say};
+use crate::failure::{FAULT, Failure, cannot};
+use crate::stderr::say;
 
 /// Dropping it kills and reaps every worker.
 pub struct WorkerProcesses<'a> {

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use anonlock::job::Mode;
+use anonlock::cli::Mode;
 use anonlock::{Guard, Lock, Result};
 use fastrand::Rng;
 

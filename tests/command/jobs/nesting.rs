@@ -134,7 +134,9 @@ fn a_garbled_list_of_holds_gives_nothing() {
     let scene = Scene::new();
     let mut lock = anonlock::Lock::open(&scene.lock).unwrap();
     let _guard = lock.lock().unwrap();
-    for holds in ["", ",:,x", "0:0:0", "0:0:1", "0:3fff:0", "0:ffff:0", "0:10000:0"] {
+    let whole = ["0:0", "0:1", "3fff:0", "ffff:1", "10000:1"].map(|it| format!("0:{it}:1:0:0"));
+    let garbled = ["", ",:,x", "0:0:1", "0:0:1:1:7fffffffffffffff:0", "0:0:1:1:0:fffff"];
+    for holds in whole.iter().map(String::as_str).chain(garbled) {
         let mut job = scene.run(&["--reentrant", "-n", "echo"]);
         let output = job.env("ANONLOCK_HOLDS", holds).output().unwrap();
         assert_eq!((output.status.code(), text(&output.stderr)), (Some(1), "".into()), "{holds}");

@@ -1,100 +1,17 @@
-//! What would keep a job waiting, other than the lock's holders and its queue.
+//! Finding the members whose processes a signal or a debugger has stopped.
 
 use std::cell::OnceCell;
 use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
-use std::{fmt, io};
 
+use super::obstacle::{Obstacle, ObstacleKind};
+use super::process_scan::ProcessScan;
 use crate::contest::{registers, seats};
-use crate::file::liveness::{self, Users};
-use crate::file::{KEEPER, Location, LockFile, ProcessScan, name_mark};
+use crate::file::{LockFile, liveness};
 use crate::format::layout::{PID, TOKEN};
 use crate::format::{HoldWord, Id, Table, record};
 use crate::member::sharers;
-use crate::sys::process::{ListedLock, Process};
-
-/// A reason why a job would wait even if no member held the lock. It prints as a sentence, without
-/// the pids.
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct Obstacle {
-    /// What is in the way.
-    pub kind: ObstacleKind,
-    /// The processes to wait for, as the caller's PID namespace numbers them. The caller is left out,
-    /// and so is any that `/proc` hides from it, so this may be empty.
-    pub pids: Vec<u32>,
-}
-
-/// The kinds of [`Obstacle`].
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-#[non_exhaustive]
-pub enum ObstacleKind {
-    /// An exclusive `flock(2)` on the file. Jobs and blocks wait for it. The library does not.
-    Flock,
-    /// A byte-range lock that keeps newcomers from attaching: another program's, or that of a process
-    /// that is setting the file up or pruning it.
-    Fcntl,
-    /// A deleted or replaced file of the same name is still in use.
-    Deleted,
-    /// A process was stopped in the middle of taking or releasing the lock, or of clearing up after
-    /// a dead member.
-    Stopped,
-}
-
-/// Prints the name in lower case.
-impl fmt::Display for ObstacleKind {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(match self {
-            Self::Flock => "flock",
-            Self::Fcntl => "fcntl",
-            Self::Deleted => "deleted",
-            Self::Stopped => "stopped",
-        })
-    }
-}
-
-impl fmt::Display for Obstacle {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(match self.kind {
-            ObstacleKind::Flock => "another program has an exclusive flock on it",
-            ObstacleKind::Fcntl => "another process has it locked, to set it up or with fcntl",
-            ObstacleKind::Deleted => "a deleted or replaced file of this name is still in use",
-            ObstacleKind::Stopped => "a process was stopped while taking or releasing it",
-        })
-    }
-}
-
-/// The users of earlier files of this name. `file` is the one that has the name now, if any.
-pub fn old_file_users(
-    location: &Location,
-    file: Option<&LockFile>,
-    scan: &ProcessScan,
-) -> Option<Obstacle> {
-    let marks = name_mark::of_old_files(location, file);
-    (!marks.is_empty())
-        .then(|| Obstacle { kind: ObstacleKind::Deleted, pids: scan.carriers(&marks) })
-}
-
-/// Kernel locks on the file that are not its members'.
-pub fn foreign_locks(file: &LockFile, epoch: u64, scan: &ProcessScan) -> io::Result<Vec<Obstacle>> {
-    let obstacle = |kind: ObstacleKind, counts: fn(&ListedLock) -> bool| {
-        let locks = scan.locks_on(&file.metadata).into_iter();
-        let mut pids = Vec::from_iter(locks.filter(|(_, lock)| counts(lock)).map(|(pid, _)| pid));
-        pids.dedup();
-        Obstacle { kind, pids }
-    };
-    let mut found: Vec<Obstacle> = Vec::new();
-    // A newcomer needs either every byte, or members to join.
-    if matches!(liveness::users(&file.file, None)?, Users::SettingUp | Users::Passing)
-        && matches!(liveness::users(&file.file, Some(epoch))?, Users::SettingUp | Users::Nobody)
-    {
-        found.push(obstacle(ObstacleKind::Fcntl, |lock| lock.bytes.is_some()));
-    }
-    if file.is_flocked_exclusively() {
-        found.push(obstacle(ObstacleKind::Flock, |lock| lock.exclusive_flock));
-    }
-    Ok(found)
-}
+use crate::sys::process::Process;
 
 /// The stopped processes that may belong to a member.
 ///
@@ -123,9 +40,8 @@ impl<'a> StoppedProcesses<'a> {
 
     fn find(&self) -> Vec<StoppedProcess> {
         let locks = |pid: u32| self.scan.locked_by(pid, &self.file.metadata);
-        let past_keeper = |pid: u32| {
-            Process::of(pid).filter(|it| it.name == KEEPER.to_bytes()).map(|it| it.parent)
-        };
+        let past_keeper =
+            |pid: u32| Process::of(pid).filter(Process::is_keeper).map(|it| it.parent);
         let describe = |process: &Process| StoppedProcess {
             pid: process.pid,
             locks: locks(process.pid),

@@ -7,19 +7,17 @@ use std::os::unix::fs::FileExt;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use super::liveness::{self, Health, Users};
-use super::location::Location;
-use super::lock_file::LockFile;
-use super::name_mark;
 use super::process_scan::ProcessScan;
 use crate::error::Result;
+use crate::file::liveness::{self, Health, Users};
+use crate::file::{Location, LockFile, name_mark};
 use crate::format::layout::{HOLD, PID, TOKEN};
 use crate::format::{HoldWord, Id, Status, record};
 use crate::sys::range_lock::{self, EVERYTHING};
 
 /// Those who held a lock or waited for it at one moment, and have not finished. It only reads the
 /// file, and is no member.
-pub struct Unfinished {
+pub struct Outstanding {
     location: Location,
     /// `None` if it is missing.
     file: Option<LockFile>,
@@ -55,7 +53,7 @@ struct Turn {
     permutation: Vec<usize>,
 }
 
-impl Unfinished {
+impl Outstanding {
     /// Records the lock's present holders and waiters. A missing lock has none.
     pub fn of(location: Location) -> Result<Self> {
         let file = match LockFile::open_to_read(&location) {

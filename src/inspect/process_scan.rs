@@ -7,22 +7,9 @@ use std::fs::Metadata;
 use std::ops::Range;
 use std::os::unix::fs::MetadataExt;
 
-use crate::sys::process::{self, ListedLock, Process};
-
-/// The name of the process that has a job's holds for its command. It does none of the work.
-pub const KEEPER: &std::ffi::CStr = c"anonlock-keeper";
-
-/// Some byte ranges of a file or a directory, in which to look for kernel locks.
-pub struct Place {
-    pub file: Metadata,
-    pub ranges: Vec<Range<i64>>,
-}
-
-impl Place {
-    pub fn contains(&self, lock: &Range<i64>) -> bool {
-        self.ranges.iter().any(|range| range.start <= lock.start && lock.end <= range.end)
-    }
-}
+use crate::file::name_mark::Place;
+use crate::sys::listed_locks::{self, ListedLock};
+use crate::sys::process::{self, Process};
 
 /// A cache of `/proc`: each process's state and descriptors are read once, when first needed.
 #[derive(Default)]
@@ -38,8 +25,7 @@ pub struct ProcessScan {
 impl ProcessScan {
     /// The processes that a signal or a debugger has stopped.
     pub fn stopped(&self) -> &[Process] {
-        let all = || Process::list().into_iter().filter_map(Process::of);
-        self.stopped.get_or_init(|| all().filter(|process| process.stopped).collect())
+        self.stopped.get_or_init(|| Process::all().filter(|process| process.stopped).collect())
     }
 
     /// The bytes of `file` that one process has locked, or `None` if we may not look.
@@ -58,13 +44,12 @@ impl ProcessScan {
     /// and not keepers.
     pub fn locks_on(&self, file: &Metadata) -> Vec<(u32, ListedLock)> {
         self.all_read
-            .get_or_init(|| Process::list().into_iter().for_each(|pid| _ = self.read(pid)));
+            .get_or_init(|| process::pids().into_iter().for_each(|pid| _ = self.read(pid)));
         let mut found: Vec<(u32, ListedLock)> = Vec::new();
         for (&(_, pid), locks) in
             self.locks.borrow().range((file.ino(), 0)..=(file.ino(), u32::MAX))
         {
-            let is_keeper = |process: Process| process.name == KEEPER.to_bytes();
-            if pid != std::process::id() && !Process::of(pid).is_none_or(is_keeper) {
+            if pid != std::process::id() && Process::living(pid).is_some_and(|it| !it.is_keeper()) {
                 found.extend(locks.iter().filter(|it| it.is_on(file)).map(|it| (pid, it.clone())));
             }
         }
@@ -93,7 +78,7 @@ impl ProcessScan {
     /// Returns false if we may not look at that process.
     pub(crate) fn read(&self, pid: u32) -> bool {
         *self.read.borrow_mut().entry(pid).or_insert_with(|| {
-            let Ok(locks) = process::locks_of(pid) else { return false };
+            let Ok(locks) = listed_locks::of_process(pid) else { return false };
             for lock in locks {
                 self.locks.borrow_mut().entry((lock.inode, pid)).or_default().push(lock);
             }

@@ -1,0 +1,15 @@
+//! All that the `anonlock` command needs beyond the API. It may change in any release.
+
+pub use crate::file::{Location, search};
+pub use crate::format::layout::MAX_MEMBERS;
+pub use crate::format::record::escape;
+pub use crate::format::{Ending, Mode};
+pub use crate::inspect::file_users::FileUsers;
+pub use crate::inspect::jobs::{inspect, slots};
+pub use crate::inspect::outstanding::{Outstanding, Taker};
+pub use crate::inspect::process_scan::ProcessScan;
+pub use crate::job::*;
+pub use crate::member::{Grant, Outcome};
+pub use crate::sys::process::{self, Process};
+pub use crate::wait::deadline::{Deadline, GRACE};
+pub use crate::wait::queued::Sleep;

@@ -1,0 +1,14 @@
+//! Looking at a lock from outside: who holds it, who waits, and what else is in the way. Nothing
+//! here attaches to the lock or changes it.
+
+#[cfg(feature = "cli")]
+pub mod file_users;
+#[cfg(feature = "cli")]
+pub mod jobs;
+pub mod members;
+pub mod obstacle;
+#[cfg(feature = "cli")]
+pub mod outstanding;
+pub mod process_scan;
+pub mod snapshot;
+pub mod stopped;
