@@ -33,7 +33,7 @@ pub struct Options {
 }
 
 impl Options {
-    /// The defaults: `rmw`, 4 contenders, 5 registers, and [`Order::Barge`].
+    /// The defaults: `rmw`, 2 contenders, 3 registers, and [`Order::Barge`].
     pub fn new() -> Self {
         Self::default()
     }

@@ -182,7 +182,7 @@ pub fn shape() -> [Arg; 4] {
         )
         .value_parser(["rmw", "rw"])
         .ignore_case(true),
-        option("contenders", "N", "How many may compete at one instant, 2 to 64 [default: 4]")
+        option("contenders", "N", "How many may compete at one instant, 2 to 64 [default: 2]")
             .value_parser(size),
         option(
             "registers",

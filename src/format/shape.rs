@@ -4,7 +4,8 @@ use std::fmt;
 
 use crate::algorithm::size::{in_m, tie};
 
-pub const DEFAULT_CONTENDERS: usize = 4;
+/// With 3 registers, this is the smallest shape in which the permutations matter.
+pub const DEFAULT_CONTENDERS: usize = 2;
 pub const MAX_CONTENDERS: usize = 64;
 pub const MAX_REGISTERS: usize = 255;
 
@@ -40,7 +41,7 @@ pub struct Shape {
 impl Shape {
     /// What [`Shape::new`] gives for the default number of contenders.
     pub const fn default_for(algorithm: Algorithm) -> Self {
-        Self { algorithm, contenders: DEFAULT_CONTENDERS, registers: 5 }
+        Self { algorithm, contenders: DEFAULT_CONTENDERS, registers: 3 }
     }
 
     /// Checks the sizes. Without `registers` it takes the smallest valid number above 1.

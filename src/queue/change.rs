@@ -12,7 +12,7 @@ use super::tickets::{Queue, WAKE_HEAD};
 use crate::format::layout::WAKE_REQUESTS;
 use crate::sys::{Word, futex};
 
-/// A holder that dies wakes nobody, and nor does anonlock's first version.
+/// A holder that dies wakes nobody.
 const LONGEST_SLEEP: Duration = Duration::from_millis(100);
 /// About as long as a sleep and a wake would take. Benchmark row: "`lock_when`".
 const SPIN: Duration = Duration::from_micros(4);

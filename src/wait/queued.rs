@@ -19,9 +19,6 @@ const SECOND_LOOK: Duration = Duration::from_micros(500);
 const POLL: Duration = Duration::from_millis(8);
 /// How often a head that is told of deaths looks, for a stopped process or a file that was cut.
 const WATCHING_POLL: Duration = Duration::from_secs(1);
-/// How often a writer that waits behind readers must look. In the first release, a reader's try goes
-/// ahead of a writer whose heartbeat is over 200 ms old.
-const WRITERS_HEARTBEAT: Duration = Duration::from_millis(125);
 
 /// How the wait ended, or how to sleep before its next step.
 pub type Step = ControlFlow<Outcome, Sleep>;
@@ -208,12 +205,8 @@ impl Queued {
             Blockers::Removed => Sleep::default(),
             Blockers::Transient => Sleep::lasting(POLL),
             Blockers::Holders(holders) => {
-                let behind_sharers =
-                    mode == Mode::Exclusive && member.hold_word().holder().is_none();
-                let time_if_watching =
-                    if behind_sharers { WRITERS_HEARTBEAT } else { WATCHING_POLL };
                 let time = POLL * holders.len().div_ceil(16).min(3) as u32;
-                Sleep { time, time_if_watching, holders, ..Sleep::default() }
+                Sleep { time, time_if_watching: WATCHING_POLL, holders, ..Sleep::default() }
             }
         };
         // A release has no fence, so it can miss our request while we miss the release. Its stores

@@ -1,6 +1,6 @@
 //! Format 1 stays as `docs/internals/format.md` describes it.
 //!
-//! The sample is a copy of a `Mutex<[u8; 16]>` of the default shape, taken while one job held it
+//! The sample is a copy of a `Mutex<[u8; 16]>` with 4 contenders and 5 registers, taken while one job held it
 //! and another waited for a shared hold. Never make it anew: files like it are out there.
 
 #![cfg(target_endian = "little")]
@@ -42,7 +42,8 @@ fn the_sample_opens_whole() {
 #[test]
 fn a_new_file_has_each_word_where_the_sample_has_it() {
     let scene = Scene::new();
-    *Mutex::<[u8; 16]>::open(&scene.lock).unwrap().lock().unwrap() = DATA;
+    let create = Options::new().contenders(4).open_mutex::<[u8; 16]>(&scene.lock);
+    *create.unwrap().lock().unwrap() = DATA;
     let jobs = [scene.holder(&[]), scene.waiter(&["-s"])];
     crate::common::eventually("the waiter leads", || {
         word(&fs::read(&scene.lock).unwrap(), 88) == 1
@@ -66,7 +67,9 @@ fn a_new_file_has_each_word_where_the_sample_has_it() {
 #[test]
 fn later_chunks_and_other_shapes_lie_where_the_format_says() {
     let scene = Scene::new();
-    let first = Options::new().algorithm(Algorithm::Rw).registers(25).open(&scene.lock).unwrap();
+    let mut options = Options::new();
+    let first =
+        options.algorithm(Algorithm::Rw).contenders(4).registers(25).open(&scene.lock).unwrap();
     let _others: Vec<Lock> = (1..34).map(|_| first.try_clone().unwrap()).collect();
     let file = fs::read(&scene.lock).unwrap();
     let (table, record) = (384, 8 * 42);

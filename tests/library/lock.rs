@@ -222,7 +222,7 @@ fn an_empty_file_is_inspected_as_a_new_lock_and_stays_empty() {
     let scene = Scene::new();
     std::fs::write(&scene.lock, "").unwrap();
     let seen = scene.snapshot();
-    assert!(seen.registers == [None; 5] && seen.members.is_empty() && !seen.owner_died);
+    assert!(seen.registers == [None; 3] && seen.members.is_empty() && !seen.owner_died);
     assert_eq!(scene.lock.metadata().unwrap().len(), 0);
 }
 

@@ -232,7 +232,7 @@ fn stuck_competitor(scene: &Scene) -> Lock {
     let lock = Lock::open(&scene.lock).unwrap();
     let id = scene.snapshot().members[0].id as u64 + 1;
     let file = std::fs::File::options().write(true).open(&scene.lock).unwrap();
-    file.write_all_at(bytemuck::bytes_of(&[id; 3]), 8 * 18).unwrap();
+    file.write_all_at(bytemuck::bytes_of(&[id; 2]), 8 * 16).unwrap();
     lock
 }
 

@@ -10,7 +10,7 @@ fn two_hundred_jobs_on_a_missing_file_count_to_two_hundred() {
         "--algorithm rmw --contenders 2 --registers 9",
         "--algorithm rmw --contenders 64",
         "--algorithm rw",
-        "--algorithm rw --contenders 2 --registers 3",
+        "--algorithm rw --contenders 4",
         "--algorithm rw --contenders 4 --registers 25",
     ];
     for shape in shapes {

@@ -252,7 +252,7 @@ fn bad_usage_gives_64_and_creates_nothing() {
         ("--registers 6 echo", "nearest valid: 5 and 7"),
         ("--registers 257 echo", "limit is 255"),
         ("--contenders 5 --registers 25 echo", "5 processes"),
-        ("--algorithm rw --registers 1 echo", "nearest valid: 5"),
+        ("--algorithm rw --registers 1 echo", "nearest valid: 3"),
     ];
     for (line, phrase) in cases {
         assert_refused(scene.anonlock(&["run"]).args(words(line)), 64, phrase);
@@ -263,11 +263,12 @@ fn bad_usage_gives_64_and_creates_nothing() {
 #[test]
 fn the_shape_is_set_at_creation_and_later_comes_from_the_file() {
     let cases = [
-        ("", "rmw 4 5"),
+        ("", "rmw 2 3"),
+        ("--contenders 4", "rmw 4 5"),
         ("--contenders 7", "rmw 7 11"),
-        ("--registers 1", "rmw 4 1"),
-        ("--algorithm rw --registers 25", "rw 4 25"),
-        ("--algorithm rw --contenders 2", "rw 2 3"),
+        ("--registers 1", "rmw 2 1"),
+        ("--algorithm rw --registers 25", "rw 2 25"),
+        ("--algorithm rw", "rw 2 3"),
     ];
     for (options, shape) in cases {
         let scene = Scene::new();
@@ -288,7 +289,7 @@ fn a_shape_that_contradicts_the_file_is_refused_with_both_shown() {
     let mut holder = scene.holder(&[]);
     for _while_held_and_while_idle in 0..2 {
         for asked in ["algorithm rw", "contenders 3", "registers 7"] {
-            for phrase in [asked, "has algorithm rmw, contenders 4, registers 5"] {
+            for phrase in [asked, "has algorithm rmw, contenders 2, registers 3"] {
                 assert_refused(&mut scene.run(&words(&format!("--{asked} echo"))), 65, phrase);
             }
         }

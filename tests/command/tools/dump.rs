@@ -44,7 +44,7 @@ fn it_shows_the_holder_and_then_the_waiters_by_turn() {
         assert!(member["command"].as_str().unwrap().starts_with("/bin/sh -c echo"));
     }
     let facts = ["format", "path", "algorithm", "contenders", "owner_died"].map(|key| &lock[key]);
-    assert_eq!(json!(facts), json!([1, "lock", "rmw", 4, false]));
+    assert_eq!(json!(facts), json!([1, "lock", "rmw", 2, false]));
 }
 
 #[test]
@@ -184,7 +184,7 @@ fn watch_fits_the_terminal() {
     let lines = Vec::from_iter(frame.lines());
     assert!(lines.len() == 7 && lines.iter().all(|line| line.len() <= 60), "{frame}");
     assert!(lines[0].starts_with("lock: held") && lines[4].ends_with("..."), "{frame}");
-    assert_eq!(lines[6], "... and 6 more lines");
+    assert_eq!(lines[6], "... and 4 more lines");
 }
 
 #[test]

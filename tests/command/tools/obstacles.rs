@@ -139,9 +139,9 @@ fn a_stopped_process_that_owns_registers_is_shown() {
     holder.finish();
     assert_eq!(dump_json(&scene)["obstacles"], json!([]));
     // As if member 1 had been stopped between winning the registers and noting its hold.
-    let registers: [u64; 5] = [2; 5];
+    let registers: [u64; 3] = [2; 3];
     let file = File::options().write(true).open(&scene.lock).unwrap();
-    file.write_all_at(bytemuck::cast_slice(&registers), 112 + 8 * 4).unwrap();
+    file.write_all_at(bytemuck::cast_slice(&registers), 112 + 8 * 2).unwrap();
     assert_eq!(scene.output(&["-w", "1ms"], "true").status.code(), Some(1));
     let lock = dump_json(&scene);
     assert_eq!(lock["obstacles"], json!([{"kind": "stopped", "pids": [waiter.child.id()]}]));

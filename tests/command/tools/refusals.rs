@@ -197,7 +197,7 @@ fn a_read_only_file_system_is_refused_but_can_be_inspected() {
             for path in ["mounted/old", "mounted/new"] {
                 refused(&mut scene.anonlock(&["run", "-f", path]), 73, &[path, "read-only"]);
             }
-            assert_eq!(anonlock::inspect(scene.path("mounted/old")).unwrap().registers, [None; 5]);
+            assert_eq!(anonlock::inspect(scene.path("mounted/old")).unwrap().registers, [None; 3]);
         });
     });
 }

@@ -9,7 +9,7 @@ use crate::format::Mode::{Exclusive, Shared, Slot};
 use crate::format::layout::Layout;
 use crate::member::Outcome;
 use crate::sys::{self, Word};
-use crate::world::{DEFAULT, Process, RMW, RW, TINY, explore};
+use crate::world::{LARGER, Process, RMW, RW, TINY, explore};
 
 fn two_writers([mut a, b]: [Process; 2]) {
     b.spawn(|b| b.visit(Exclusive));
@@ -23,7 +23,7 @@ fn rmw_orders_critical_sections() {
 
 #[test]
 fn first_attempts_order_critical_sections() {
-    for shape in [RMW, DEFAULT] {
+    for shape in [RMW, LARGER] {
         explore(shape, 3, |[mut a, b]| {
             b.spawn(|b| b.visit_once(Exclusive));
             a.visit_once(Exclusive);

@@ -6,11 +6,11 @@ use crate::format::Mode::{Exclusive, Shared};
 use crate::member::Outcome;
 use crate::queue::Order::Fifo;
 use crate::wait::{Acquirer, Deadline};
-use crate::world::{DEFAULT, RMW, RW, TINY, explore};
+use crate::world::{LARGER, RMW, RW, TINY, explore};
 
 #[test]
 fn a_reader_that_joins_and_a_writer_exclude_each_other() {
-    for (shape, preemptions) in [(RMW, 4), (DEFAULT, 3), (RW, 2)] {
+    for (shape, preemptions) in [(RMW, 4), (LARGER, 3), (RW, 2)] {
         explore(shape, preemptions, |[mut a, mut b]| {
             b.read_once();
             b.spawn(|b| b.visit_once(Shared));

@@ -8,7 +8,7 @@ use crate::format::{Ending, Shape};
 use crate::queue::Order::{self, Barge, Fifo};
 use crate::queue::Queue;
 use crate::sys::scheduler::pause;
-use crate::world::{DEFAULT, RMW, RW, TINY, explore};
+use crate::world::{LARGER, RMW, RW, TINY, explore};
 
 /// After so many pauses a waiter has no short sleep left, and only a wake can reach it.
 const LONG: usize = 4;
@@ -33,7 +33,7 @@ fn release_to_head(shape: Shape, preemptions: usize, held: Mode, order: Order) {
 fn a_release_reaches_a_head_that_is_going_to_sleep() {
     release_to_head(RMW, 3, Exclusive, Fifo);
     release_to_head(RW, 3, Exclusive, Fifo);
-    release_to_head(DEFAULT, 2, Exclusive, Fifo);
+    release_to_head(LARGER, 2, Exclusive, Fifo);
 }
 
 #[test]
@@ -44,7 +44,7 @@ fn a_release_reaches_a_head_that_lets_others_barge() {
 #[test]
 fn a_sharer_that_leaves_reaches_a_writer() {
     release_to_head(RMW, 3, Shared, Fifo);
-    release_to_head(DEFAULT, 2, Shared, Fifo);
+    release_to_head(LARGER, 2, Shared, Fifo);
 }
 
 #[test]

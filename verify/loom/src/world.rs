@@ -20,10 +20,11 @@ const EPOCH: u64 = 1;
 
 /// For tests of the queue, which more registers would only slow down.
 pub const TINY: Shape = Shape { registers: 1, ..RMW };
-pub const RMW: Shape = Shape { algorithm: Algorithm::Rmw, contenders: 2, registers: 3 };
-pub const RW: Shape = Shape { algorithm: Algorithm::Rw, ..RMW };
 /// The default, which has a fast path of its own.
-pub const DEFAULT: Shape = Shape::default_for(Algorithm::Rmw);
+pub const RMW: Shape = Shape::default_for(Algorithm::Rmw);
+pub const RW: Shape = Shape { algorithm: Algorithm::Rw, ..RMW };
+/// It takes the fast path that all other sizes share.
+pub const LARGER: Shape = Shape { contenders: 4, registers: 5, ..RMW };
 
 /// Runs `scenario` in every execution with at most that many preemptions. Loom's own variable
 /// `LOOM_MAX_PREEMPTIONS` replaces the number.

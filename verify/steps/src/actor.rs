@@ -78,7 +78,7 @@ pub enum Span {
 #[derive(Clone, Copy, Default)]
 pub struct Shape {
     pub algorithm: Algorithm,
-    /// For two contenders, instead of the default size. Commands are not told of it.
+    /// For four contenders, instead of the default size. Commands are not told of it.
     pub registers: Option<usize>,
 }
 
@@ -161,7 +161,7 @@ impl Role {
         let mut options = Options::new();
         options.algorithm(self.shape.algorithm).order(order);
         if let Some(registers) = self.shape.registers {
-            options.contenders(2).registers(registers);
+            options.contenders(4).registers(registers);
         }
         loop {
             match options.open("lock") {

@@ -42,7 +42,7 @@ impl Scenario {
     /// Other sizes have code of their own for locking. And with one register, whether two processes
     /// meet does not depend on their random permutations.
     pub fn shapes(&self) -> Vec<Shape> {
-        let all = [(Rmw, None), (Rw, None), (Rmw, Some(1)), (Rmw, Some(3)), (Rw, Some(3))];
+        let all = [(Rmw, None), (Rw, None), (Rmw, Some(1)), (Rmw, Some(5)), (Rw, Some(5))];
         let count = if self.name.starts_with("lock/") { all.len() } else { 2 };
         all[..count].iter().map(|&(algorithm, registers)| Shape { algorithm, registers }).collect()
     }
