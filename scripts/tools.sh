@@ -96,3 +96,12 @@ use_targets() {
     export CARGO_TARGET_{X86_64,AARCH64}_UNKNOWN_LINUX_MUSL_RUSTFLAGS=-Clink-self-contained=no
     export CARGO_TARGET_DIR=$PWD/target/cross
 }
+
+# beside_todays_build DIRECTORY [FILTER]: runs the tests of verify/compat. DIRECTORY has the other
+# build's anonlock and compat_peer.
+beside_todays_build() {
+    local -r target=$(realpath -m "${CARGO_TARGET_DIR:-target}")
+    cargo build --quiet --locked --bin anonlock --example compat_peer
+    install -D -t "$target/todays-build" "$target"/debug/{anonlock,examples/compat_peer}
+    ONE_BUILD=$1 OTHER_BUILD=$target/todays-build cargo test --quiet --locked --test compat -- "${@:2}"
+}
