@@ -75,7 +75,8 @@ fn a_fork_handler_older_than_the_library_causes_no_deadlock_and_no_second_holder
     let script = r#"cc $(pkg-config --cflags anonlock) "$0" -pthread -ldl
         ./a.out .local/lib/libanonlock.so
         # Before 2.36, glibc lets nobody register a handler while a fork is in its handlers.
-        version=$(getconf GNU_LIBC_VERSION) && [ "${version##*.}" -ge 36 ] || exit 0
+        version=$(getconf GNU_LIBC_VERSION) && [ "${version##*.}" -ge 36 ] ||
+            { echo "SKIPPED a late fork handler: glibc is older than 2.36" >&2; exit 0; }
         ./a.out .local/lib/libanonlock.so late"#;
     succeed(c.shell(script).arg(source("bindings/c/tests/fork_order.c")));
 }

@@ -7,7 +7,7 @@ use crate::common::bindings::{blocks, python, source, succeed};
 fn the_package_passes_its_tests() {
     let scene = Scene::new();
     let Some(mut python) = python(&scene) else { return };
-    succeed(python.args(["-m", "unittest", "discover", "-v"]).arg(source("bindings/python/tests")));
+    succeed(python.arg(source("bindings/python/tests")));
 }
 
 #[test]

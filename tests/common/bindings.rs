@@ -5,7 +5,7 @@ use std::fs::File;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use crate::common::{Scene, skip, text};
+use crate::common::{Scene, pass_on_skips, skip, text};
 
 pub fn source(path: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join(path)
@@ -21,6 +21,7 @@ pub fn succeed(command: &mut Command) -> String {
         text(&output.stdout),
         text(&output.stderr)
     );
+    pass_on_skips(&text(&output.stderr));
     text(&output.stdout)
 }
 

@@ -9,7 +9,7 @@ use nix::sys::signal::{Signal, kill};
 use nix::sys::wait::{WaitStatus, waitpid};
 use nix::unistd::{ForkResult, Pid};
 
-use crate::common::Scene;
+use crate::common::{Scene, pass_on_skips};
 
 /// Runs the calling test again in a process of its own, so that its forks copy no other test's
 /// pipes. The working directory is a scene's, and named locks go there too.
@@ -24,9 +24,7 @@ pub fn alone(test: impl FnOnce(&Scene)) {
     let output = command.env("TEST_IS_ALONE", "1").output().unwrap();
     let said = String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned();
     assert!(output.status.success() && said.contains(" 1 passed"), "{}\n{said}", output.status);
-    for line in said.lines().filter(|line| line.starts_with("SKIPPED")) {
-        std::io::stderr().write_all(format!("{line}\n").as_bytes()).unwrap();
-    }
+    pass_on_skips(&said);
 }
 
 /// One end of a connection between a parent and its child.

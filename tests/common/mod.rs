@@ -38,11 +38,18 @@ pub fn eventually(what: &str, mut happened: impl FnMut() -> bool) {
     }
 }
 
-/// Says that a test lacks a privilege or a tool, past the harness's capture of output.
+/// Says that a test lacks a privilege or a tool, past the harness's capture of output. CI then fails,
+/// unless `.ci/allowed-skips` has the line.
 pub fn skip(why: &str) {
     let test = std::thread::current().name().unwrap_or("a test").to_owned();
-    let line = format!("SKIPPED {test}: {why}\n");
-    std::io::Write::write_all(&mut std::io::stderr(), line.as_bytes()).unwrap();
+    pass_on_skips(&format!("SKIPPED {test}: {why}"));
+}
+
+/// Repeats the skips in the output of tests that ran in another process.
+pub fn pass_on_skips(output: &str) {
+    for line in output.lines().filter_map(|line| Some(&line[line.find("SKIPPED ")?..])) {
+        std::io::Write::write_all(&mut std::io::stderr(), format!("{line}\n").as_bytes()).unwrap();
+    }
 }
 
 pub fn text(bytes: &[u8]) -> String {
