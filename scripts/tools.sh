@@ -11,17 +11,29 @@ fail() {
     exit 1
 }
 
+# Makes cargo's release builds under the working directory unoptimized, for a check of how a package
+# installs. The optimized builds are checked as scripts/package makes them.
+build_unoptimized() {
+    mkdir .cargo tmp
+    printf '[profile.%s]\nopt-level = 0\ncodegen-units = 16\n' {release,bindings}{,'.package."*"'} \
+        > .cargo/config.toml
+    # pip builds in a temporary directory.
+    export TMPDIR=$PWD/tmp CARGO_PROFILE_RELEASE_LTO=off
+}
+
 # runs_a_job ANONLOCK
 runs_a_job() {
     [[ $("$1" run -- "$1" dump --json) == *'"holding"'* ]] || fail "$1 does not hold the lock"
 }
 
-need_debian() {
+# Two scripts that call this take turns, since apt would fail the second.
+need_debian() (
+    exec 9< scripts/tools.sh && flock 9
     (($(dpkg-query -s "$@" 2> /dev/null | grep -c ' ok installed$') < $#)) || return 0
     ((EUID == 0)) || fail "this needs Debian's packages. As root: apt-get install $*"
     apt-get update -qq
-    DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "$@" > /dev/null
-}
+    DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "$@" > /dev/null 9<&-
+)
 
 # Give fixed versions, so that a new release of a tool cannot fail an unrelated change.
 need_pypi() {

@@ -1,4 +1,4 @@
-//! Debug builds of the bindings, and programs that use them. `scripts/check-bindings` installs the
+//! Debug builds of the bindings, and programs that use them. `scripts/check-packages` tests the
 //! release builds.
 
 use std::fs::File;

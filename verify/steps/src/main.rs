@@ -15,6 +15,7 @@ use std::time::Instant;
 
 use actor::Shape;
 use board::Board;
+use fastrand::Rng;
 use processes::{CANCELLED, FAILURE};
 use run::Interruption;
 use scenarios::{SCENARIOS, Scenario};
@@ -24,15 +25,19 @@ fn main() -> ExitCode {
     let args = Vec::from_iter(std::env::args().skip(1));
     match &Vec::from_iter(args.iter().map(String::as_str))[..] {
         ["--in-job", index, mode] => actor::in_job(index, mode),
-        [stride, prefixes @ ..] => return check(stride.parse().expect("a stride"), prefixes),
-        [] => panic!("usage: anonlock-steps STRIDE [PREFIX]..."),
+        [seed, stride, prefixes @ ..] => {
+            println!("SEED={seed}");
+            let random = Rng::with_seed(seed.parse().expect("a number as the seed"));
+            return check(random, stride.parse().expect("a stride"), prefixes);
+        }
+        _ => panic!("usage: anonlock-steps SEED STRIDE [PREFIX]..."),
     }
     ExitCode::SUCCESS
 }
 
 /// Interrupts at one step in `stride`, in the scenarios whose names start with one of the prefixes.
 /// With a stride above 1, each scenario has only one shape, chosen at random.
-fn check(stride: usize, prefixes: &[&str]) -> ExitCode {
+fn check(mut random: Rng, stride: usize, prefixes: &[&str]) -> ExitCode {
     let directory = tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir()).unwrap();
     std::env::set_current_dir(&directory).unwrap();
     let board = Board::map();
@@ -41,14 +46,15 @@ fn check(stride: usize, prefixes: &[&str]) -> ExitCode {
 
     let (mut total, mut failed) = (Counts::default(), 0);
     for scenario in SCENARIOS {
-        let mut shapes = scenario.shapes();
+        // A scenario that fails early must not change the choices for the next.
+        let (mut shapes, mut random) = (scenario.shapes(), random.fork());
         if stride > 1 {
-            shapes = vec![shapes[fastrand::usize(..shapes.len())]];
+            shapes = vec![shapes[random.usize(..shapes.len())]];
         }
         for shape in shapes {
             let (name, start) = (format!("{}:{shape}", scenario.name), Instant::now());
             if prefixes.is_empty() || prefixes.iter().any(|prefix| name.starts_with(prefix)) {
-                let Some(counts) = sweep(board, scenario, shape, stride) else {
+                let Some(counts) = sweep(board, scenario, shape, stride, &mut random) else {
                     if CANCELLED.load(SeqCst) {
                         eprintln!("cancelled in {name}, with no verdict");
                         return ExitCode::FAILURE;
@@ -96,11 +102,12 @@ fn sweep(
     scenario: &Scenario,
     shape: Shape,
     stride: usize,
+    random: &mut Rng,
 ) -> Option<Counts> {
     let mut counts = Counts::default();
     for how in [Interruption::StopBeside, Interruption::StopAndOvertake, Interruption::Kill] {
         let mut goal = Point::default();
-        goal.steps = fastrand::usize(..stride);
+        goal.steps = random.usize(..stride);
         // A wait depends on the clock, so one run that finishes early need not have found the end.
         let mut finished = 0;
         while finished < if stride == 1 { 3 } else { 1 } {
