@@ -19,13 +19,12 @@ fn variable(name: &str) -> String {
     env::var(name).unwrap_or_default()
 }
 
-/// Sets `ANONLOCK_COMMIT` for `--version`, to the packager's value or else to the checkout's commit.
+/// Sets what `--version` prints. Its commit is the packager's `ANONLOCK_COMMIT`, or else the checkout's.
 fn name_commit() {
     println!("cargo::rerun-if-env-changed=ANONLOCK_COMMIT");
     let given = Some(variable("ANONLOCK_COMMIT")).filter(|commit| !commit.is_empty());
-    if let Some(commit) = given.or_else(checked_out_commit) {
-        println!("cargo::rustc-env=ANONLOCK_COMMIT={commit}");
-    }
+    let commit = given.or_else(checked_out_commit).map_or(String::new(), |it| format!(" ({it})"));
+    println!("cargo::rustc-env=ANONLOCK_LONG_VERSION={}{commit}", variable("CARGO_PKG_VERSION"));
 }
 
 /// The short hash of `HEAD`. It also has cargo run this script again when `HEAD` moves.

@@ -8,10 +8,10 @@ use std::path::{Path, PathBuf};
 use std::str::FromStr;
 use std::time::Duration;
 
-use anonlock::cli::Location;
+use anonlock::cli::{Location, line_break_at_end};
 use anonlock::{Algorithm, Lock, Options};
-use clap::builder::{OsStringValueParser, TypedValueParser, ValueParser};
-use clap::{Arg, ArgAction, ArgMatches, ValueHint, value_parser};
+use clap::builder::{OsStringValueParser, PathBufValueParser, TypedValueParser, ValueParser};
+use clap::{Arg, ArgAction, ArgMatches, ValueHint};
 
 use crate::quoting::{quoted, shown};
 use crate::stderr::say;
@@ -32,8 +32,6 @@ impl Target {
     pub fn all_given(matches: &ArgMatches) -> Vec<Self> {
         let files = matches.get_many::<PathBuf>("file").unwrap_or_default();
         let names = matches.get_many::<String>("name").unwrap_or_default();
-        files.clone().for_each(warn_of_carriage_return);
-        names.clone().for_each(warn_of_carriage_return);
         files.cloned().map(Self::File).chain(names.cloned().map(Self::Name)).collect()
     }
 
@@ -58,15 +56,10 @@ impl Default for Target {
     }
 }
 
-/// For the name or the path of a lock.
-pub fn warn_of_carriage_return(lock: impl AsRef<Path>) {
-    let lock = lock.as_ref();
-    if lock.as_os_str().as_encoded_bytes().ends_with(b"\r") {
-        say(format!(
-            "{}: this ends in a carriage return, so it is another lock than the one without; if the script has Windows line ends, convert it with dos2unix",
-            shown(lock)
-        ));
-    }
+/// Refuses a path that ends in a line break: it names another file than the one that was meant.
+pub fn path_parser() -> ValueParser {
+    let check = |path: PathBuf| line_break_at_end(path.as_os_str()).map_or(Ok(path), Err);
+    PathBufValueParser::new().try_map(check).into()
 }
 
 /// Says so if the file, which exists by now, has other permissions than `--mode` asked for.
@@ -132,7 +125,7 @@ fn lock_options() -> [Arg; 2] {
     [
         option("file", "PATH", "The lock in this file")
             .short('f')
-            .value_parser(value_parser!(PathBuf))
+            .value_parser(path_parser())
             .value_hint(ValueHint::FilePath),
         option("name", "NAME", "Your lock of this name, in /dev/shm or $ANONLOCK_DIR")
             .value_parser(OsStringValueParser::new().try_map(name)),
@@ -169,7 +162,7 @@ pub fn paths() -> Arg {
         .help("Lock files, or directories to search [default: your named locks]")
         .num_args(1..)
         .action(ArgAction::Append)
-        .value_parser(value_parser!(PathBuf))
+        .value_parser(path_parser())
         .value_hint(ValueHint::AnyPath)
 }
 

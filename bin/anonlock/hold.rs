@@ -3,7 +3,7 @@
 use std::os::fd::RawFd;
 use std::path::PathBuf;
 
-use anonlock::cli::{Block, HoldKind};
+use anonlock::cli::{Block, HoldKind, line_break_at_end};
 use clap::{Arg, ArgMatches, Command, ValueHint};
 
 use crate::acquire::enclosing::Birth;
@@ -11,8 +11,9 @@ use crate::acquire::lock_args::{self, LockArgs, Requester};
 use crate::acquire::signals::Signals;
 use crate::acquire::{Acquired, Wait, nesting, own_output};
 use crate::arguments::{self, flag};
-use crate::failure::Exit;
+use crate::failure::{Exit, Failure, USAGE};
 use crate::output;
+use crate::quoting::shown;
 use crate::signals::die_of;
 
 const AFTER_HELP: &str = "\
@@ -74,7 +75,10 @@ pub fn main(matches: &ArgMatches) -> Exit {
         return Ok(0);
     }
     own_output::refuse([&*block.location().path])?;
-    arguments::warn_of_carriage_return(&block.location().path);
+    let path = &block.location().path;
+    if let Some(cause) = line_break_at_end(path.as_os_str()) {
+        return Err(Failure::new(USAGE, format!("{}: {cause}", shown(path))));
+    }
     lock(&block, &args)
 }
 

@@ -31,7 +31,6 @@ use std::ffi::{CStr, OsStr, c_char, c_int};
 use std::os::unix::ffi::OsStrExt;
 
 use clap::Command;
-use clap::error::ErrorKind;
 
 use failure::Exit;
 
@@ -47,6 +46,7 @@ Examples:
 fn definition() -> Command {
     Command::new("anonlock")
         .version(env!("CARGO_PKG_VERSION"))
+        .long_version(env!("ANONLOCK_LONG_VERSION"))
         .propagate_version(true)
         .about("A crash-safe, fair lock between processes")
         .after_help(EXAMPLES)
@@ -68,15 +68,6 @@ fn definition() -> Command {
 fn dispatch(words: &[&OsStr]) -> Exit {
     let matches = match definition().try_get_matches_from(words) {
         Ok(matches) => matches,
-        Err(error) if error.kind() == ErrorKind::DisplayVersion => {
-            let mut version = definition().render_version();
-            // Scripts compare what -V prints, so only the long form names the commit.
-            if let Some(commit) = option_env!("ANONLOCK_COMMIT").filter(|_| words[1] == "--version")
-            {
-                version = format!("{} ({commit})\n", version.trim_end());
-            }
-            return output::print(version).map(|_| 0);
-        }
         Err(error) => {
             output::survive_closed_pipe();
             return Ok(usage::report(error, words, definition));

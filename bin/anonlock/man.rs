@@ -2,15 +2,12 @@
 
 use std::io;
 
-use clap::{Arg, Command};
+use clap::Command;
 use clap_mangen::Man;
-use clap_mangen::roff::{Inline, Roff, bold, italic, roman};
+use clap_mangen::roff::{Roff, bold, roman};
 
 use crate::failure::{self, Exit};
 use crate::output;
-
-/// Stands for a space at which a line may not break.
-const NO_BREAK: &str = "\u{a0}";
 
 const EXAMPLES: &str = "\
 Examples:
@@ -23,7 +20,8 @@ anonlock runs commands, or blocks of a shell script, one at a time, or a set num
 The lock is a memory-mapped file on a local file system. A holder that is killed leaves no stale \
 lock, and the next holder is told. Repeated --file and --name options of run take all of \
 those locks. A duration is written 1.5, 200ms, 30s, 5min, 1m30s, 2h or 1d. \
-Units may have any letter case, except that M is months unless it stands beside H, S or D.";
+Units may have any letter case, but a lone M is refused: write m or months. \
+The spellings -e, --nb, --nonblocking and --wait of flock work too.";
 
 const STATUSES: [(u8, &str); 14] = [
     (0, "Success. Once its command has run, run exits with that status, or with 128 + a signal."),
@@ -73,81 +71,39 @@ fn page(anonlock: Command) -> io::Result<Vec<u8>> {
     let mut anonlock = anonlock.disable_help_subcommand(true);
     // This fills in the deferred subcommands.
     anonlock.build();
+    let usages = anonlock.get_subcommands_mut().map(|it| it.render_usage().to_string());
+    let usages = Vec::from_iter(usages).join("\n").replace("Usage: ", "");
+    let man = Man::new(anonlock.clone().override_usage(usages));
     let mut page: Vec<u8> = Vec::new();
-    let man = Man::new(anonlock.clone());
     man.render_title(&mut page)?;
     man.render_name_section(&mut page)?;
-
-    let mut roff = Roff::new();
     // No hyphenation, which would split options, and no stretching of lines.
-    roff.control("nh", []).control("ad", ["l"]).control("SH", ["SYNOPSIS"]);
-    anonlock.get_subcommands().for_each(|subcommand| synopsis(subcommand, &mut roff));
-    roff.control("SH", ["DESCRIPTION"]).text([roman(DESCRIPTION)]);
-    after_help(&anonlock, &mut roff);
-    options(&anonlock, &mut roff);
+    page.extend(b".nh\n.ad l\n");
+    man.render_synopsis_section(&mut page)?;
+    page.extend(section("DESCRIPTION", DESCRIPTION, &anonlock)?.bytes());
     for subcommand in anonlock.get_subcommands() {
         let title = format!("ANONLOCK {}", subcommand.get_name().to_uppercase());
         let about = format!("{}.", subcommand.get_about().unwrap_or_default());
-        roff.control("SH", [title.as_str()]).text([roman(about)]);
-        after_help(subcommand, &mut roff);
-        options(subcommand, &mut roff);
+        page.extend(section(&title, &about, subcommand)?.bytes());
     }
+    let mut roff = Roff::new();
     glossary("EXIT STATUS", &STATUSES, &mut roff);
     glossary("ENVIRONMENT", &ENVIRONMENT, &mut roff);
     roff.control("SH", ["SEE ALSO"]).text([bold("flock"), roman("(1)")]);
-    page.extend(roff.to_roff().replace(NO_BREAK, r"\ ").bytes());
+    page.extend(roff.to_roff().bytes());
     Ok(page)
 }
 
-fn synopsis(subcommand: &Command, roff: &mut Roff) {
-    let mut line = vec![bold(format!("anonlock {}", subcommand.get_name()))];
-    let arguments = subcommand.get_arguments().filter(|it| !it.is_positional());
-    let arguments = arguments.filter(|it| !matches!(it.get_id().as_str(), "help" | "version"));
-    for argument in arguments.chain(subcommand.get_positionals()) {
-        let (open, close) = if argument.is_required_set() { (" ", "") } else { (" [", "]") };
-        line.extend([roman(open)].into_iter().chain(spelling(argument, "|")).chain([roman(close)]));
-    }
-    roff.control("HP", ["4"]).text(line);
-}
-
-/// Every name of an argument, and then its value.
-fn spelling(argument: &Arg, separator: &str) -> Vec<Inline> {
-    let shorts = argument.get_all_short_aliases().unwrap_or_default();
-    let shorts = argument.get_short().into_iter().chain(shorts).map(|short| format!("-{short}"));
-    let longs = argument.get_all_aliases().unwrap_or_default();
-    let longs = argument.get_long().into_iter().chain(longs).map(|long| format!("--{long}"));
-    let names = shorts.chain(longs).flat_map(|name| [roman(separator), bold(name)]);
-    let mut parts: Vec<Inline> = names.skip(1).collect();
-    if let Some([value, ..]) = argument.get_value_names() {
-        let (before, after) = match argument.get_num_args() {
-            _ if !argument.is_positional() => (" ", ""),
-            _ if argument.is_trailing_var_arg_set() => ("[--] ", " [ARG]..."),
-            Some(count) if count.max_values() > 1 => ("", "..."),
-            _ => ("", ""),
-        };
-        let [before, after] = [before, after].map(|text| roman(text.replace(' ', NO_BREAK)));
-        parts.extend([before, italic(value.as_str()), after]);
-    }
-    parts
-}
-
-/// Each heading of `--help` is a subsection.
-fn options(command: &Command, roff: &mut Roff) {
-    let mut arguments: Vec<&Arg> = command.get_arguments().collect();
-    arguments.sort_by_key(|argument| (argument.get_help_heading(), !argument.is_positional()));
-    for group in arguments.chunk_by(|one, other| one.get_help_heading() == other.get_help_heading())
-    {
-        roff.control("SS", [group[0].get_help_heading().unwrap_or("Options")]);
-        for argument in group {
-            let mut help = argument.get_help().unwrap_or_default().to_string();
-            let values = argument.get_possible_values();
-            if !values.is_empty() {
-                let names: Vec<&str> = values.iter().map(|value| value.get_name()).collect();
-                help += &format!(" [possible values: {}]", names.join(", "));
-            }
-            roff.control("TP", []).text(spelling(argument, ", ")).text([roman(help)]);
-        }
-    }
+/// One command's section, in which each heading of `--help` is a subsection.
+fn section(title: &str, about: &str, command: &Command) -> io::Result<String> {
+    let mut roff = Roff::new();
+    roff.control("SH", [title]).text([roman(about)]);
+    after_help(command, &mut roff);
+    // clap_mangen gives no text for an option that `-h` hides.
+    let command = command.clone().mut_args(|argument| argument.hide_short_help(false));
+    let mut options: Vec<u8> = Vec::new();
+    Man::new(command).render_options_section(&mut options)?;
+    Ok(roff.to_roff() + &String::from_utf8_lossy(&options).replace("\n.SH ", "\n.SS "))
 }
 
 /// The notes and examples of `--help`. An example's comment goes above it, to fit in 80 columns.
@@ -157,7 +113,7 @@ fn after_help(command: &Command, roff: &mut Roff) {
     if !notes.is_empty() {
         roff.control("PP", []).text([roman(notes.trim_end())]);
     }
-    roff.control("SS", ["Examples"]).control("nf", []);
+    roff.control("SS", ["EXAMPLES"]).control("nf", []);
     for line in examples.lines().map(|line| line.strip_prefix("  ").unwrap_or(line)) {
         match line.split_once(" # ") {
             Some((example, comment)) => {

@@ -2,20 +2,29 @@
 
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use crate::quoting::shown;
-use crate::stderr::say;
+use fundu::TimeUnit::{
+    Day, Hour, MicroSecond, MilliSecond, Minute, Month, NanoSecond, Second, Week, Year,
+};
+use fundu::{ConfigBuilder, Multiplier, Parser, TimeUnit, TimeUnitsLike};
 
-/// A duration as `sleep` and `timeout` spell it, or as systemd does. It warns of an `M` that is months.
-pub fn parse(text: &str) -> Result<Duration, &'static str> {
+use crate::quoting::shown;
+
+/// A duration as `sleep` and `timeout` spell it, or as systemd does. One that is too long to count
+/// is `Duration::MAX`, like `infinity`.
+pub fn parse(text: &str) -> Result<Duration, String> {
     let duration =
         read(text).ok_or("expected a duration such as 1.5, 200ms, 30s, 5min, 1m30s, 2h or 1d")?;
-    if lower_case_units(text).contains('M') {
-        let text = shown(text.trim());
-        let with = |unit: &str| {
-            String::from_iter(runs(&text).map(|run| if run == "M" { unit } else { run }))
-        };
-        say(format!(
-            "the M of {text} is months; write {} for minutes, or {} to mean that",
+    // To systemd `M` is months. It is clearly minutes only where they belong, as in 1H30M or 1M30S.
+    let units =
+        Vec::from_iter(text.split(|it: char| !it.is_alphabetic()).filter(|it| !it.is_empty()));
+    let is_minutes = |at: usize| {
+        units[..at].last().is_some_and(|unit| unit.starts_with(['D', 'H']))
+            || units.get(at + 1).is_some_and(|unit| unit.starts_with('S'))
+    };
+    if (0..units.len()).any(|at| units[at] == "M" && !is_minutes(at)) {
+        let with = |unit: &str| shown(text.trim().replace('M', unit));
+        return Err(format!(
+            "M could be minutes or months; write {} or {}",
             with("m"),
             with("months")
         ));
@@ -23,37 +32,40 @@ pub fn parse(text: &str) -> Result<Duration, &'static str> {
     Ok(duration)
 }
 
-/// Like [`parse`], but without the warning.
+/// Like [`parse`], but every `M` is minutes.
 pub fn read(text: &str) -> Option<Duration> {
-    let text = &lower_case_units(text.trim());
-    one_number(text).or_else(|| humantime::parse_duration(text).ok())
+    let text = text.trim().to_ascii_lowercase();
+    // fundu would add up the numbers in `1 000` and `1.2.3`.
+    let mut numbers = text.split(char::is_alphabetic).map(str::trim).filter(|it| !it.is_empty());
+    numbers.try_for_each(|number| number.parse::<f64>().ok().map(drop))?;
+    let config = ConfigBuilder::new().allow_time_unit_delimiter().parse_multiple(None).build();
+    Parser::with_config(config).parse(&text, &Units, None, None).ok()?.try_into().ok()
 }
 
-/// `M` is minutes beside hours, seconds or days in upper case. Otherwise it is months, and stays.
-fn lower_case_units(text: &str) -> String {
-    let is_minutes = runs(text).any(|run| run.starts_with(['H', 'S', 'D']));
-    let lower = |run: &str| {
-        if run == "M" && !is_minutes { run.to_owned() } else { run.to_ascii_lowercase() }
-    };
-    runs(text).map(lower).collect()
-}
+struct Units;
 
-/// The units, and what lies between them.
-fn runs(text: &str) -> impl Iterator<Item = &str> {
-    let runs = text.as_bytes().chunk_by(|a, b| a.is_ascii_alphabetic() == b.is_ascii_alphabetic());
-    runs.flat_map(std::str::from_utf8)
-}
+impl TimeUnitsLike for Units {
+    fn is_empty(&self) -> bool {
+        false
+    }
 
-/// What humantime lacks: a bare number, `.5`, an exponent and `infinity`.
-fn one_number(text: &str) -> Option<Duration> {
-    const UNITS: [(&str, f64); 6] =
-        [("ms", 0.001), ("s", 1.0), ("m", 60.0), ("h", 3600.0), ("d", 86_400.0), ("", 1.0)];
-    let seconds = UNITS.iter().find_map(|(suffix, unit)| {
-        let number: f64 = text.strip_suffix(suffix)?.parse().ok()?;
-        Some(number * unit)
-    })?;
-    (!seconds.is_nan() && seconds.is_sign_positive())
-        .then(|| Duration::try_from_secs_f64(seconds).unwrap_or(Duration::MAX))
+    fn get(&self, name: &str) -> Option<(TimeUnit, Multiplier)> {
+        let unit = match name {
+            "ns" | "nsec" | "nanos" => NanoSecond,
+            // The micro sign, and the Greek letter.
+            "us" | "usec" | "\u{b5}s" | "\u{3bc}s" => MicroSecond,
+            "ms" | "msec" | "millis" => MilliSecond,
+            "s" | "sec" | "secs" | "second" | "seconds" => Second,
+            "m" | "min" | "mins" | "minute" | "minutes" => Minute,
+            "h" | "hr" | "hrs" | "hour" | "hours" => Hour,
+            "d" | "day" | "days" => Day,
+            "w" | "wk" | "wks" | "week" | "weeks" => Week,
+            "month" | "months" => Month,
+            "y" | "yr" | "yrs" | "year" | "years" => Year,
+            _ => return None,
+        };
+        Some((unit, Multiplier::default()))
+    }
 }
 
 /// Short, and no more exact than a person needs: `15ms`, `3.2s`, `4m07s`, `2h05m`, `3d04h`.

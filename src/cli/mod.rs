@@ -1,6 +1,6 @@
 //! All that the `anonlock` command needs beyond the API. It may change in any release.
 
-pub use crate::file::{Location, search};
+pub use crate::file::{Location, line_break_at_end, search};
 pub use crate::format::layout::MAX_MEMBERS;
 pub use crate::format::record::escape;
 pub use crate::format::{Ending, Mode};

@@ -1,5 +1,6 @@
 //! Where a lock lives: at a path, or under a name.
 
+use std::ffi::OsStr;
 use std::fs::Metadata;
 use std::io;
 use std::os::fd::RawFd;
@@ -32,11 +33,16 @@ impl Location {
 
     /// This user's lock of that name.
     pub fn named(name: &str) -> Result<Self> {
-        let location = Self { named: true, ..Self::file(&directory().join(prefix() + name)) };
+        let directory = directory();
+        let location = Self { named: true, ..Self::file(&directory.join(prefix() + name)) };
         let problem = if name.is_empty() || name.len() > MAX_NAME_BYTES {
             format!("a lock's name must have from 1 to {MAX_NAME_BYTES} bytes, not {}", name.len())
         } else if name.contains(['/', '\0']) {
             "a lock's name cannot contain '/' or NUL; for a path, give a file instead".to_owned()
+        } else if let Some(cause) = line_break_at_end(name.as_ref()) {
+            cause.to_owned()
+        } else if let Some(cause) = line_break_at_end(directory.as_os_str()) {
+            format!("ANONLOCK_DIR: {cause}")
         } else {
             return Ok(location);
         };
@@ -57,6 +63,17 @@ impl Location {
     /// For `map_err`. `action` completes "cannot …".
     pub(crate) fn cannot(&self, action: &'static str) -> impl Fn(io::Error) -> Error {
         move |source| Error::io(&self.path, action, source)
+    }
+}
+
+/// Why a name or a path is refused, if a line end was left on it. It would be another lock.
+pub fn line_break_at_end(text: &OsStr) -> Option<&'static str> {
+    match text.as_encoded_bytes().last() {
+        Some(b'\r') => Some(
+            "it ends in a carriage return; if it comes from a file with Windows line ends, convert that with dos2unix",
+        ),
+        Some(b'\n') => Some("it ends in a line break; strip that from the line that it comes from"),
+        _ => None,
     }
 }
 
@@ -82,6 +99,7 @@ pub fn names() -> Result<Vec<String>> {
             file_name.to_str().and_then(|name| name.strip_prefix(&prefix)).map(str::to_owned),
         );
     }
+    names.retain(|name| line_break_at_end(name.as_ref()).is_none());
     names.sort_unstable();
     Ok(names)
 }

@@ -14,6 +14,8 @@ mod search;
 mod trust;
 
 pub use checks::check_file_system;
+#[cfg(feature = "cli")]
+pub use location::line_break_at_end;
 pub use location::{Location, names};
 pub use lock_file::{LockFile, decode_header};
 pub use open_request::OpenRequest;

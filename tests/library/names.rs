@@ -141,3 +141,18 @@ fn another_users_link_can_be_refused_before_anything_is_made() {
         open("ours").unwrap();
     }
 }
+
+#[test]
+fn a_name_that_ends_in_a_line_break_is_refused_and_not_listed() {
+    alone(|_| {
+        let path = Lock::named("a\nb").unwrap().path().to_owned();
+        for end in ["\r", "\n", "\r\n"] {
+            let error = Lock::named(&format!("a\nb{end}")).unwrap_err();
+            assert!(
+                error.kind() == ErrorKind::InvalidOption && error.to_string().contains("ends in")
+            );
+            std::fs::copy(&path, format!("{}{end}", path.display())).unwrap();
+        }
+        assert_eq!(anonlock::names().unwrap(), ["a\nb"]);
+    });
+}

@@ -35,6 +35,20 @@ Examples:
   anonlock run --name backup -n --time-limit 2h -- sync
   anonlock run --name db --name backup -- sync";
 
+/// What `-h` shows. `--help` shows all.
+const EVERYDAY: &[&str] = &[
+    "words",
+    "command",
+    "file",
+    "name",
+    "nonblock",
+    "timeout",
+    "shared",
+    "jobs",
+    "time-limit",
+    "verbose",
+];
+
 pub fn definition() -> Command {
     Command::new("run").about("Run a command under the lock").defer(|command| {
         command
@@ -44,6 +58,10 @@ pub fn definition() -> Command {
             .args(lock_args::options("Be one of at most N, with a number from 0 in $ANONLOCK_SLOT"))
             .args(arguments::locks())
             .args(arguments::shape())
+            .mut_args(|argument| {
+                let is_rare = !EVERYDAY.contains(&argument.get_id().as_str());
+                argument.hide_short_help(is_rare)
+            })
     })
 }
 
@@ -77,7 +95,7 @@ fn options() -> [Arg; 10] {
         .conflicts_with("no-fork"),
         option("joblog", "FILE", "Append a line of JSON about the job to this file")
             .conflicts_with("no-fork")
-            .value_parser(value_parser!(PathBuf))
+            .value_parser(arguments::path_parser())
             .value_hint(ValueHint::FilePath),
         option("slots", "K", "With -j, take K slots at once, listed in $ANONLOCK_SLOT")
             .value_parser(arguments::number(1..=MAX_MEMBERS as u16)),
@@ -95,9 +113,9 @@ fn options() -> [Arg; 10] {
 }
 
 /// Zero is refused: to `timeout` it means no limit, and to `-w` no time.
-fn time_limit(text: &str) -> Result<Duration, &'static str> {
+fn time_limit(text: &str) -> Result<Duration, String> {
     let limit = Some(time::parse(text)?).filter(|limit| !limit.is_zero());
-    limit.ok_or("the limit must be above zero; for no limit, give infinity")
+    limit.ok_or("the limit must be above zero; for no limit, give infinity".into())
 }
 
 pub struct CommandLine {

@@ -59,8 +59,10 @@ fn options() -> [Arg; 11] {
     ]
 }
 
-fn positive(text: &str) -> Result<Duration, &'static str> {
-    Some(time::parse(text)?).filter(|time| !time.is_zero()).ok_or("it must be more than zero")
+fn positive(text: &str) -> Result<Duration, String> {
+    Some(time::parse(text)?)
+        .filter(|time| !time.is_zero())
+        .ok_or("it must be more than zero".into())
 }
 
 pub struct Plan {

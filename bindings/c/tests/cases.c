@@ -106,6 +106,7 @@ static void a_refusal_has_an_errno_and_a_message(void) {
     OK(system("echo precious > notes"));
     GIVES(EINVAL, anonlock_open("notes", &lock));
     SAYS("not an anonlock file");
+    GIVES(EINVAL, anonlock_named("a\n", &lock));
     GIVES(EINVAL, anonlock_named("a/b", &lock));
     GIVES(EINVAL, anonlock_named("\xff", &lock));
     GIVES(EINVAL, anonlock_open_data("data", 8, 0, &lock));

@@ -252,6 +252,8 @@ class Errors(Scene):
     def test_bad_values_are_refused(self):
         for mistake in (
             lambda: anonlock.Lock.named("a/b"),
+            lambda: anonlock.Lock.named("a\n"),
+            lambda: anonlock.inspect_named("a\r"),
             lambda: anonlock.Lock.named("\udcff"),
             lambda: anonlock.Lock(self.path + "\0"),
             lambda: anonlock.Lock(self.path + "2", mode=0o7),

@@ -36,6 +36,16 @@ fn every_help_has_examples() {
 }
 
 #[test]
+fn the_short_help_of_run_has_only_the_everyday_options() {
+    let (short, long) = (printed(&["run", "-h"]), printed(&["run", "--help"]));
+    assert!(["--name <", "--timeout <", "--time-limit <"].iter().all(|it| short.contains(it)));
+    for rare in ["--no-fork", "--contenders", "Shape"] {
+        assert!(long.contains(rare) && !short.contains(rare), "{rare}: {short}");
+    }
+    assert!(printed(&["man"]).contains("Become the command"));
+}
+
+#[test]
 fn one_manual_page_has_every_option_status_and_variable() {
     let page = printed(&["man"]).replace("\\-", "-");
     assert_eq!(page.matches("\n.TH ").count(), 1);
@@ -58,7 +68,7 @@ fn one_manual_page_has_every_option_status_and_variable() {
 }
 
 #[test]
-fn the_manual_page_fits_80_columns_and_its_synopses_have_values_and_aliases() {
+fn the_manual_page_fits_80_columns_and_has_a_synopsis_for_each_subcommand() {
     let scene = Scene::new();
     let mut man = scene.program("sh");
     man.args(["-c", r#""$ANONLOCK" man | man --warnings -l -"#]).env("MANWIDTH", "80");
@@ -69,8 +79,8 @@ fn the_manual_page_fits_80_columns_and_its_synopses_have_values_and_aliases() {
     };
     assert_eq!(text(&output.stderr), "");
     assert_eq!(Vec::from_iter(page.lines().filter(|line| line.len() > 80)), [""; 0]);
-    for part in ["[-w|--timeout|--wait DURATION]", "[-x|-e|--exclusive]", "--nb|", "[PATH...]"] {
-        assert!(synopses.contains(part), "{part}: {synopses}");
+    for part in SUBCOMMANDS.map(|subcommand| format!(" anonlock {subcommand}")) {
+        assert!(synopses.contains(&part), "{part}: {synopses}");
     }
 }
 

@@ -10,4 +10,5 @@ mod prune;
 mod refusals;
 mod remedies;
 mod stress;
+mod typed;
 mod wait;

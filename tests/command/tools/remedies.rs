@@ -66,70 +66,17 @@ fn a_second_string_is_not_dropped_in_silence() {
 
 #[test]
 fn a_subcommand_prints_the_version() {
-    let version = format!("anonlock {}\n", env!("CARGO_PKG_VERSION"));
-    for line in ["anonlock -V", "anonlock run -V", "anonlock run --version", "anonlock dump -V"] {
-        assert_eq!(typed(&Scene::new(), line), (0, version.clone()), "{line}");
+    for (line, name) in [("-V", "anonlock"), ("run -V", "anonlock-run")] {
+        let version = format!("{name} {}\n", env!("CARGO_PKG_VERSION"));
+        assert_eq!(typed(&Scene::new(), &format!("anonlock {line}")), (0, version));
     }
     assert_eq!(typed(&Scene::new(), "anonlock run printf %s -V"), (0, "-V".into()));
 }
 
 #[test]
 fn the_long_version_names_the_commit_if_there_is_one() {
-    let commit = option_env!("ANONLOCK_COMMIT").map_or(String::new(), |it| format!(" ({it})"));
-    let version = format!("anonlock {}{commit}\n", env!("CARGO_PKG_VERSION"));
+    let version = format!("anonlock {}\n", env!("ANONLOCK_LONG_VERSION"));
     assert_eq!(typed(&Scene::new(), "anonlock --version"), (0, version));
-}
-
-#[test]
-fn units_may_have_any_letter_case() {
-    let scene = Scene::new();
-    assert_eq!(typed(&scene, "anonlock run -f lock true; touch -d '3 hours ago' lock").0, 0);
-    let older =
-        ["2H", "5S", "200MS", "1Min", "2Hours30MIN", "1.5H", "1E3", "179m", "2H30M", "1M1S"];
-    let younger = ["4H", "1D", "2H61M", "1month", "181MINUTES", "1Week", "INF"];
-    for (ages, outcome) in [(&older[..], "would remove lock\n"), (&younger, "")] {
-        for age in ages {
-            let line = format!("anonlock prune --dry-run --older-than {age} lock");
-            assert_eq!(typed(&scene, &line), (0, outcome.into()), "{age}");
-        }
-    }
-    assert_eq!(typed(&scene, "anonlock run -f lock -w 2H true").0, 0);
-}
-
-#[test]
-fn a_lone_m_is_months_with_a_warning() {
-    let scene = Scene::new();
-    assert_eq!(typed(&scene, "anonlock run -f lock true; touch -d '3 hours ago' lock").0, 0);
-    let (status, said) = typed(&scene, "anonlock prune -v --older-than 5M lock");
-    assert!(status == 0 && said.starts_with("kept lock"), "{said}");
-    assert!(said.contains(" 5m ") && said.contains(" 5months "), "{said}");
-}
-
-#[test]
-fn a_windows_line_end_spoils_no_number_and_is_named_in_a_lock() {
-    let scene = Scene::new();
-    for option in ["-w", "-E"] {
-        let output = scene.anonlock(&["wait", option, " 5\r"]).output().unwrap();
-        assert!(output.status.success() && output.stderr.is_empty(), "{output:?}");
-    }
-    for option in [
-        "-j2\r",
-        "-E 5",
-        "--contenders=3\r",
-        "--mode=600\r",
-        "--time-limit=1h\r",
-        "-j=2\r",
-        "-E= 5",
-    ] {
-        let output = Scene::new().output(&[option], "true");
-        assert!(output.status.success() && !text(&output.stderr).contains("invalid"), "{output:?}");
-    }
-    for lock in ["--name=x\r", "--file=x\r"] {
-        let output = scene.anonlock(&["run", lock, "true"]).output().unwrap();
-        assert!(output.status.success() && text(&output.stderr).lines().count() == 1);
-        assert!(text(&output.stderr).contains("carriage return"));
-    }
-    assert!(scene.path("x\r").exists());
 }
 
 #[test]
