@@ -171,7 +171,7 @@ fn remove_if_idle(location: &Location, older_than: Duration, dry_run: bool) -> R
     if let Some(kept) = reason_to_keep(location, file, &metadata, older_than)? {
         return Ok(kept);
     }
-    // Taken last, because an `open` by an earlier release fails while the lease lasts.
+    // Taken last, because every other `open` of the file waits or fails while the lease lasts.
     let lease = Lease::take(file).map_err(|error| no_lease(location, error))?;
     let remove = || {
         // Before we had every byte, another pruner may have removed it, and a job made a new one.
