@@ -2,16 +2,19 @@
 
 use std::collections::VecDeque;
 use std::fs::File;
-use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicI32};
 use std::task::Poll;
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
-use crate::common::futures::Task;
-use crate::common::{Scene, eventually};
+use crate::common::forks::alone;
+use crate::common::futures::{Task, resources};
+use crate::common::{Scene, await_kernel_state, eventually};
 use anonlock::{Guard, Lock, Options, Order, Pool, PoolGuard, State};
 use nix::fcntl::{F_OFD_SETLK, fcntl};
+use nix::sys::inotify::{AddWatchFlags, InitFlags, Inotify};
+use nix::unistd::{Pid, gettid};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Kind {
@@ -122,23 +125,31 @@ fn as_many_tasks_as_there_are_slots_all_win_their_tries() {
 }
 
 #[test]
-fn a_future_that_is_dropped_while_it_attaches_does_not_delay_the_next() {
-    let scene = Scene::new();
-    let pool = Pool::new(open(&scene, Order::Barge));
-    let file = File::create(&scene.lock).unwrap();
-    assert!(pool.lock().is_err());
-    // SAFETY: zeros are a valid `flock`, and stand for every byte.
-    let all = libc::flock { l_type: libc::F_WRLCK as i16, ..unsafe { std::mem::zeroed() } };
-    fcntl(&file, F_OFD_SETLK(&all)).unwrap();
+fn a_future_that_is_dropped_while_it_attaches_stops_trying_and_frees_its_thread() {
+    alone(|scene| {
+        let pool = Pool::new(open(scene, Order::Barge));
+        let file = File::create(&scene.lock).unwrap();
+        assert!(pool.lock().is_err());
+        // SAFETY: zeros are a valid `flock`, and stand for every byte.
+        let all = libc::flock { l_type: libc::F_WRLCK as i16, ..unsafe { std::mem::zeroed() } };
+        fcntl(&file, F_OFD_SETLK(&all)).unwrap();
+        let [_, threads] = resources();
+        let attaching = Task::pending(pool.lock_async());
 
-    let attaching = Task::pending(pool.lock_async());
-    // A handle outwaits the other program for this long, by when the attach is well under way.
-    assert!(Options::new().open_timeout(Duration::from_millis(100)).open(&scene.lock).is_err());
-    drop(attaching);
-    let start = Instant::now();
-    assert!(Task::new(pool.try_lock_for_async(Duration::from_millis(50))).finish().is_none());
-    // The dropped attach would have gone on for ten seconds.
-    assert!(start.elapsed() < Duration::from_secs(7));
+        // Each try opens the file. The closes keep the kernel from merging those events.
+        let watch = Inotify::init(InitFlags::IN_NONBLOCK).unwrap();
+        watch.add_watch(&scene.lock, AddWatchFlags::IN_OPEN | AddWatchFlags::IN_CLOSE).unwrap();
+        let opens = || {
+            let events = std::iter::from_fn(|| watch.read_events().ok()).flatten();
+            events.filter(|event| event.mask == AddWatchFlags::IN_OPEN).count()
+        };
+        eventually("it tries to attach", || opens() > 0);
+        drop(attaching);
+        opens();
+        eventually("the thread has ended", || resources()[1] == threads);
+        assert!(opens() <= 2, "more than the try that was under way opened the file");
+        assert!(Task::new(pool.try_lock_async()).finish().is_none());
+    });
 }
 
 #[test]
@@ -147,13 +158,18 @@ fn a_thread_is_not_kept_out_by_a_task_that_it_does_not_poll() {
     let pool = Pool::new(open(&scene, Order::Barge));
     let held = pool.lock().unwrap();
     let _task = Task::pending(pool.lock_async());
-    std::thread::scope(|scope| {
-        scope.spawn(|| {
-            // Only if the thread is in line by then does this test anything.
-            std::thread::sleep(Duration::from_millis(100));
-            drop(held);
+    let id = AtomicI32::new(0);
+    thread::scope(|scope| {
+        let waiter = scope.spawn(|| {
+            id.store(gettid().as_raw(), Relaxed);
+            pool.try_lock_for(Duration::from_secs(180)).unwrap().is_some()
         });
-        assert!(pool.try_lock_for(Duration::from_secs(20)).unwrap().is_some());
+        eventually("the thread has started", || id.load(Relaxed) != 0);
+        // Its first sleep is in the line.
+        await_kernel_state(Pid::from_raw(id.load(Relaxed)), "S");
+        drop(held);
+        eventually("the thread has had its answer", || waiter.is_finished());
+        assert!(waiter.join().unwrap());
     });
 }
 
