@@ -7,11 +7,11 @@ use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use crate::Setting;
-use crate::command::{COLUMNS, await_output, command, compare, finish};
-use crate::report::{interleave, table};
+use crate::command::{COLUMNS, await_output, command, finish};
+use crate::report::{compare, interleave, table};
 
 const BLOCKS: usize = 100;
-const TIME_TO_QUEUE: Duration = Duration::from_millis(400);
+const TIME_TO_QUEUE: Duration = Duration::from_millis(250);
 
 /// Milliseconds for the blocks to run, each adding to a counter with `add`. If they are `queued`,
 /// they first wait behind a holder for a while, and the time counts from its release.
@@ -43,19 +43,16 @@ fn run(setting: &Setting, locker: &str, opening: &str, add: &str, queued: bool) 
 
 pub fn blocks(setting: &Setting) {
     let lockers = [format!("'{}' hold", setting.binary.display()), "/usr/bin/flock".to_owned()];
-    for (add, with) in
-        [("expr $n + 1", "one command, `expr`"), ("echo $((n + 1))", "builtins alone")]
-    {
-        table(
-            &format!("{BLOCKS} blocks of a script each add to a counter, with {with}:"),
-            &COLUMNS,
-        );
-        for opening in ["9>>", "9>"] {
-            for (queued, how) in [(true, "draining a queue"), (false, "all started at once")] {
-                let times =
-                    interleave(&lockers, 21, |locker| run(setting, locker, opening, add, queued));
-                compare(&format!("{how}, with `{opening}`, ms"), &times, |&time| time);
-            }
-        }
+    let (expr, builtins) = ("expr $n + 1", "echo $((n + 1))");
+    table("Blocks", &COLUMNS);
+    for (what, opening, add, queued) in [
+        ("queued, `expr`", "9>>", expr, true),
+        ("started at once, `expr`", "9>>", expr, false),
+        ("queued, builtins", "9>>", builtins, true),
+        ("started at once, builtins", "9>>", builtins, false),
+        ("the same with `9>`", "9>", builtins, false),
+    ] {
+        let times = interleave(&lockers, 9, |locker| run(setting, locker, opening, add, queued));
+        compare(&format!("{what}, ms"), &times, |&time| time);
     }
 }

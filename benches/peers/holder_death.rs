@@ -11,9 +11,8 @@ use nix::sys::wait::waitpid;
 use nix::unistd::{ForkResult, fork, pause, pipe};
 
 use crate::Setting;
-use crate::command::compare;
 use crate::locks::Peers;
-use crate::report::{interleave, table};
+use crate::report::{compare, interleave, table};
 
 /// Milliseconds from the SIGKILL of a child that has called `hold`, until `enter` returns.
 fn recover(hold: impl FnOnce(), enter: impl FnOnce()) -> f64 {
@@ -61,7 +60,7 @@ fn robust_mutex(setting: &Setting) -> f64 {
     let mutex: *mut libc::pthread_mutex_t = memory.as_mut_ptr().cast();
     // SAFETY: the mapping is new and large enough, and outlives every use of the mutex.
     unsafe {
-        Peers::initialise(memory.as_mut_ptr().cast());
+        Peers::initialise(memory.as_mut_ptr().cast(), 1);
         let delay = recover(
             || assert_eq!(libc::pthread_mutex_lock(mutex), 0),
             || assert_eq!(libc::pthread_mutex_lock(mutex), libc::EOWNERDEAD),
@@ -73,7 +72,7 @@ fn robust_mutex(setting: &Setting) -> f64 {
 
 pub fn handles(setting: &Setting) {
     let rivals: [fn(&Setting) -> f64; 2] = [handle, robust_mutex];
-    let delays = interleave(&rivals, 61, |measure| measure(setting));
-    table("A handle sleeps, and its holder is killed:", &["", "anonlock", "robust mutex", "ratio"]);
-    compare("from SIGKILL until it enters, ms", &delays, |&delay| delay);
+    let delays = interleave(&rivals, 31, |measure| measure(setting));
+    table("A killed holder", &["", "anonlock", "robust mutex", "ratio"]);
+    compare("from SIGKILL until a sleeping handle enters, ms", &delays, |&delay| delay);
 }

@@ -4,27 +4,31 @@ use std::fs::File;
 use std::os::fd::AsRawFd;
 use std::path::Path;
 
-use anonlock::{Algorithm, Lock, Options, Order};
+use anonlock::{Algorithm, Lock, Options, Order, Pool};
+
+use crate::{Setting, c_library};
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Rival {
     /// With so many contenders and registers, if not the default.
-    Anonlock(Algorithm, Order, Option<(usize, usize)>),
+    Handle(Algorithm, Order, Option<(usize, usize)>),
+    Pool,
+    CLibrary,
     RobustMutex,
     Semaphore,
     Flock,
-    Fcntl,
     RwLock,
     /// It keeps new readers behind a waiting writer, as anonlock does.
     RwLockForWriters,
     /// Each hold opens the file and closes it again.
-    AnonlockAnew,
+    HandleAnew,
     FlockAnew,
 }
 
-pub const RMW: Rival = Rival::Anonlock(Algorithm::Rmw, Order::Barge, None);
-pub const RW: Rival = Rival::Anonlock(Algorithm::Rw, Order::Barge, None);
-pub const FIFO: Rival = Rival::Anonlock(Algorithm::Rmw, Order::Fifo, None);
+pub const HANDLE: Rival = Rival::Handle(Algorithm::Rmw, Order::Barge, None);
+pub const ONE_REGISTER: Rival = Rival::Handle(Algorithm::Rmw, Order::Barge, Some((2, 1)));
+pub const RW: Rival = Rival::Handle(Algorithm::Rw, Order::Barge, None);
+pub const FIFO: Rival = Rival::Handle(Algorithm::Rmw, Order::Fifo, None);
 
 /// The peers that live in shared memory.
 #[repr(C, align(128))]
@@ -37,36 +41,56 @@ pub struct Peers {
 
 /// A loop that is compiled anew for each lock, so that no call in it is indirect.
 pub trait Workload {
-    fn run(self, lock: impl Exclusive);
+    fn run(self, lock: impl Holds);
 }
 
-pub trait Exclusive {
-    fn with(&mut self, critical_section: impl FnOnce());
+/// Runs a critical section in each kind of hold. A peer that has only one kind uses that for all.
+pub trait Holds {
+    fn exclusive(&mut self, critical_section: impl FnOnce());
 
-    /// A shared hold, if the lock has those.
-    fn reading(&mut self, critical_section: impl FnOnce()) {
-        self.with(critical_section);
-    }
-}
-
-impl Exclusive for Lock {
     #[inline(always)]
-    fn with(&mut self, critical_section: impl FnOnce()) {
-        let _guard = self.lock().expect("lock");
-        critical_section();
+    fn shared(&mut self, critical_section: impl FnOnce()) {
+        self.exclusive(critical_section);
     }
 
     #[inline(always)]
-    fn reading(&mut self, critical_section: impl FnOnce()) {
-        let _guard = self.lock_shared().expect("lock");
-        critical_section();
+    fn slot(&mut self, _slots: usize, critical_section: impl FnOnce()) {
+        self.exclusive(critical_section);
     }
 }
+
+/// A handle and a pool have the same methods.
+macro_rules! holds_by_guards {
+    ($lock:ty) => {
+        impl Holds for $lock {
+            #[inline(always)]
+            fn exclusive(&mut self, critical_section: impl FnOnce()) {
+                let _guard = self.lock().expect("lock");
+                critical_section();
+            }
+
+            #[inline(always)]
+            fn shared(&mut self, critical_section: impl FnOnce()) {
+                let _guard = self.lock_shared().expect("lock");
+                critical_section();
+            }
+
+            #[inline(always)]
+            fn slot(&mut self, slots: usize, critical_section: impl FnOnce()) {
+                let _guard = self.lock_slot(slots).expect("lock");
+                critical_section();
+            }
+        }
+    };
+}
+
+holds_by_guards!(Lock);
+holds_by_guards!(Pool<Lock>);
 
 /// A C function that locks and one that unlocks. Each returns 0.
-impl<L: Fn() -> libc::c_int, U: Fn() -> libc::c_int> Exclusive for (L, U) {
+impl<L: Fn() -> libc::c_int, U: Fn() -> libc::c_int> Holds for (L, U) {
     #[inline(always)]
-    fn with(&mut self, critical_section: impl FnOnce()) {
+    fn exclusive(&mut self, critical_section: impl FnOnce()) {
         assert_eq!(self.0(), 0);
         critical_section();
         self.1();
@@ -75,14 +99,14 @@ impl<L: Fn() -> libc::c_int, U: Fn() -> libc::c_int> Exclusive for (L, U) {
 
 struct RwLock(*mut libc::pthread_rwlock_t);
 
-impl Exclusive for RwLock {
+impl Holds for RwLock {
     #[inline(always)]
-    fn with(&mut self, critical_section: impl FnOnce()) {
+    fn exclusive(&mut self, critical_section: impl FnOnce()) {
         self.around(libc::pthread_rwlock_wrlock, critical_section);
     }
 
     #[inline(always)]
-    fn reading(&mut self, critical_section: impl FnOnce()) {
+    fn shared(&mut self, critical_section: impl FnOnce()) {
         self.around(libc::pthread_rwlock_rdlock, critical_section);
     }
 }
@@ -106,17 +130,19 @@ impl RwLock {
 /// A function that opens a lock, and runs its argument under it.
 struct Anew<F>(F);
 
-impl<F: Fn(&mut dyn FnMut())> Exclusive for Anew<F> {
-    fn with(&mut self, critical_section: impl FnOnce()) {
+impl<F: Fn(&mut dyn FnMut())> Holds for Anew<F> {
+    fn exclusive(&mut self, critical_section: impl FnOnce()) {
         let mut once = Some(critical_section);
         self.0(&mut || once.take().expect("one call")());
     }
 }
 
 impl Peers {
+    /// The semaphore lets `slots` in.
+    ///
     /// # Safety
     /// `peers` points to shared memory that nobody uses yet.
-    pub unsafe fn initialise(peers: *mut Self) {
+    pub unsafe fn initialise(peers: *mut Self, slots: usize) {
         // SAFETY: the attributes are ours, and the caller vouches for `peers`.
         unsafe {
             let mut attributes: libc::pthread_mutexattr_t = std::mem::zeroed();
@@ -124,7 +150,7 @@ impl Peers {
             libc::pthread_mutexattr_setpshared(&mut attributes, libc::PTHREAD_PROCESS_SHARED);
             libc::pthread_mutexattr_setrobust(&mut attributes, libc::PTHREAD_MUTEX_ROBUST);
             assert_eq!(libc::pthread_mutex_init(&raw mut (*peers).mutex, &attributes), 0);
-            assert_eq!(libc::sem_init(&raw mut (*peers).semaphore, 1, 1), 0);
+            assert_eq!(libc::sem_init(&raw mut (*peers).semaphore, 1, slots as u32), 0);
             let mut attributes: libc::pthread_rwlockattr_t = std::mem::zeroed();
             libc::pthread_rwlockattr_init(&mut attributes);
             libc::pthread_rwlockattr_setpshared(&mut attributes, libc::PTHREAD_PROCESS_SHARED);
@@ -143,17 +169,17 @@ impl Peers {
 impl Rival {
     pub fn name(self) -> &'static str {
         match self {
-            Self::Anonlock(_, Order::Fifo, _) => "anonlock `Fifo`",
-            Self::Anonlock(Algorithm::Rw, ..) => "anonlock `rw`",
-            Self::Anonlock(..) => "anonlock",
+            ONE_REGISTER => "one register",
+            FIFO => "`Fifo`",
+            RW => "`rw`",
+            Self::Handle(..) | Self::HandleAnew => "handle",
+            Self::Pool => "`Pool`",
+            Self::CLibrary => "C",
             Self::RobustMutex => "robust mutex",
-            Self::Semaphore => "POSIX semaphore",
-            Self::Flock => "`flock(2)`",
-            Self::Fcntl => "`fcntl` lock",
-            Self::RwLock => "`pthread_rwlock`",
-            Self::RwLockForWriters => "`pthread_rwlock`, writers first",
-            Self::AnonlockAnew => "anonlock",
-            Self::FlockAnew => "`flock(2)`",
+            Self::Semaphore => "semaphore",
+            Self::Flock | Self::FlockAnew => "`flock(2)`",
+            Self::RwLock => "rwlock",
+            Self::RwLockForWriters => "rwlock, writers first",
         }
     }
 
@@ -161,16 +187,26 @@ impl Rival {
     ///
     /// # Safety
     /// `peers` has been initialised, and stays mapped.
-    pub unsafe fn run(self, path: &Path, peers: *mut Peers, workload: impl Workload) {
+    pub unsafe fn run(
+        self,
+        setting: &Setting,
+        path: &Path,
+        peers: *mut Peers,
+        workload: impl Workload,
+    ) {
         let open = || File::options().append(true).create(true).open(path).expect("open");
         // SAFETY: the caller vouches for `peers`, and each file outlives its workload.
         unsafe {
             match self {
-                Self::Anonlock(algorithm, order, size) => {
+                Self::Handle(algorithm, order, size) => {
                     let mut options = Options::new();
                     size.map(|(n, m)| options.contenders(n).registers(m));
                     workload
                         .run(options.algorithm(algorithm).order(order).open(path).expect("open"));
+                }
+                Self::Pool => workload.run(Pool::new(Lock::open(path).expect("open"))),
+                Self::CLibrary => {
+                    c_library::run(&setting.built.join("libanonlock_c.so"), path, workload)
                 }
                 Self::RobustMutex => {
                     let mutex: *mut libc::pthread_mutex_t = &raw mut (*peers).mutex;
@@ -187,8 +223,8 @@ impl Rival {
                 Self::RwLockForWriters => {
                     workload.run(RwLock(&raw mut (*peers).rwlock_for_writers))
                 }
-                Self::AnonlockAnew => workload.run(Anew(|inside: &mut dyn FnMut()| {
-                    Lock::open(path).expect("open").with(inside);
+                Self::HandleAnew => workload.run(Anew(|inside: &mut dyn FnMut()| {
+                    Lock::open(path).expect("open").exclusive(inside);
                 })),
                 Self::FlockAnew => workload.run(Anew(|inside: &mut dyn FnMut()| {
                     let file = open();
@@ -199,15 +235,6 @@ impl Rival {
                     let file = open();
                     let call = |operation: libc::c_int| libc::flock(file.as_raw_fd(), operation);
                     workload.run((|| call(libc::LOCK_EX), || call(libc::LOCK_UN)));
-                }
-                Self::Fcntl => {
-                    let file = open();
-                    let call = |kind: libc::c_int| {
-                        let request: libc::flock =
-                            libc::flock { l_type: kind as libc::c_short, ..std::mem::zeroed() };
-                        libc::fcntl(file.as_raw_fd(), libc::F_SETLKW, &request)
-                    };
-                    workload.run((|| call(libc::F_WRLCK), || call(libc::F_UNLCK)));
                 }
             }
         }

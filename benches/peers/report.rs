@@ -3,7 +3,7 @@
 use std::fmt;
 
 /// Measures each rival once a round, starting with a different one each time, so that a change in
-/// the machine's mood falls on all alike. Returns each rival's results.
+/// the machine's speed falls on all alike. Returns each rival's results.
 pub fn interleave<R, T>(
     rivals: &[R],
     rounds: usize,
@@ -18,36 +18,53 @@ pub fn interleave<R, T>(
     results
 }
 
-/// Prints as `median (least–most)`.
-#[derive(Clone, Copy)]
-pub struct Spread {
-    pub median: f64,
-    least: f64,
-    most: f64,
+/// Whether to measure the row with these first cells. The variable `ROW` chooses those that contain it.
+pub fn is_chosen(cells: &str) -> bool {
+    std::env::var("ROW").ok().is_none_or(|text| cells.contains(&text))
 }
 
-impl Spread {
-    pub fn of<T>(results: &[T], figure: impl Fn(&T) -> f64) -> Self {
-        let mut values: Vec<f64> = results.iter().map(figure).collect();
-        values.sort_by(f64::total_cmp);
-        Self { median: values[values.len() / 2], least: values[0], most: values[values.len() - 1] }
-    }
+fn sorted(values: impl Iterator<Item = f64>) -> Vec<f64> {
+    let mut values: Vec<f64> = values.collect();
+    values.sort_by(f64::total_cmp);
+    values
+}
 
-    pub fn ratio(self, peer: Self) -> String {
-        format!("{:.2}×", self.median / peer.median)
+pub fn median<T>(results: &[T], figure: impl Fn(&T) -> f64) -> f64 {
+    sorted(results.iter().map(figure))[results.len() / 2]
+}
+
+/// With three significant digits.
+pub fn number(value: f64) -> String {
+    let digits = if value > 0.0 { (2.0 - value.log10().floor()).clamp(0.0, 4.0) } else { 0.0 };
+    format!("{value:.*}", digits as usize)
+}
+
+/// The median of the rounds' ratios, with the least and the most. Empty if the peer's figure is 0.
+pub fn ratio<T>(ours: &[T], theirs: &[T], figure: impl Fn(&T) -> f64) -> String {
+    let ratios = sorted(ours.iter().zip(theirs).map(|(our, their)| figure(our) / figure(their)));
+    let [least, median, most] = [0, ratios.len() / 2, ratios.len() - 1].map(|at| ratios[at]);
+    let digits = if median < 10.0 { 2 } else { 0 };
+    match ratios.len() {
+        _ if !most.is_finite() || !least.is_finite() => String::new(),
+        1 => format!("{median:.digits$}×"),
+        _ => format!("{median:.digits$}× ({least:.digits$}–{most:.digits$})"),
     }
 }
 
-impl fmt::Display for Spread {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        // Three significant digits.
-        let digits = (2.0 - self.median.log10().floor()).clamp(0.0, 4.0) as usize;
-        write!(f, "{:.digits$} ({:.digits$}–{:.digits$})", self.median, self.least, self.most)
-    }
+/// The cells for two rivals: each one's median, and the first's ratio to the second.
+pub fn comparison<T>(results: &[Vec<T>], figure: impl Fn(&T) -> f64) -> String {
+    let [ours, theirs] = [0, 1].map(|rival| number(median(&results[rival], &figure)));
+    format!("{ours} | {theirs} | {}", ratio(&results[0], &results[1], &figure))
 }
 
-pub fn table(title: &str, columns: &[&str]) {
-    println!("\n{title}\n\n| {} |\n|{}", columns.join(" | "), "---|".repeat(columns.len()));
+/// Prints a row that is `what` and a [`comparison`].
+pub fn compare<T>(what: &str, results: &[Vec<T>], figure: impl Fn(&T) -> f64) {
+    row(&[&what, &comparison(results, figure)]);
+}
+
+/// `heading` is the table's heading in `docs/performance.md`.
+pub fn table(heading: &str, columns: &[&str]) {
+    println!("\n### {heading}\n\n| {} |\n|{}", columns.join(" | "), "---|".repeat(columns.len()));
 }
 
 pub fn row(cells: &[&dyn fmt::Display]) {

@@ -1,8 +1,5 @@
-//! The library as servers use it: a pool beside a handle, and `lock_when` beside a condition
-//! variable.
+//! The library as servers use it: a pool's threads and tasks, and `lock_when`.
 
-use std::hint::black_box;
-use std::ops::DerefMut;
 use std::path::Path;
 use std::sync::{Arc, Barrier};
 use std::time::{Duration, Instant};
@@ -17,100 +14,96 @@ use tokio::runtime::Builder;
 use tokio::task::JoinSet;
 
 use crate::Setting;
-use crate::report::{Spread, interleave, row, table};
+use crate::report::{comparison, interleave, is_chosen, row, table};
 
-/// Its name, and a trial on a new file, which returns the nanoseconds of one operation.
+/// Its name, and a trial on a new file, which returns its time.
 type Rival<'a> = (&'static str, &'a dyn Fn(&Path) -> f64);
 
-const HOLDS: u64 = 1_000_000;
-const TURNS: u64 = 20_000;
+const COLUMNS: [&str; 6] = ["work", "way", "peer", "ours", "the peer's", "ratio"];
+const HOLDS: u64 = 300_000;
+const TURNS: u64 = 4000;
 
 pub fn pool(setting: &Setting) {
-    compare(
-        setting,
-        "One addition under the lock, alone:",
-        &[
-            ("handle", &|path| alone(open(path), |it| *it.lock().expect("lock") += 1)),
-            ("`Pool`", &|path| alone(Pool::new(open(path)), |it| *it.lock().expect("lock") += 1)),
-            ("`Pool`, async", &|path| tasks(path, 1, HOLDS)),
-        ],
-    );
-    compare(
-        setting,
-        "One read, alone:",
-        &[
-            ("handle", &|path| alone(open(path), |it| *it.lock_shared().expect("lock"))),
-            ("`Pool`", &|path| alone(Pool::new(open(path)), |it| *it.lock_shared().expect("lock"))),
-        ],
-    );
-    compare(
-        setting,
-        "One addition, contended within a process:",
-        &[
-            ("8 threads with a handle each", &|path| {
-                threads(|| open(path), |it| *it.lock().expect("lock") += 1)
-            }),
-            ("8 threads on a `Pool`", &|path| {
-                let pool = Pool::new(open(path));
-                threads(|| pool.clone(), |it| *it.lock().expect("lock") += 1)
-            }),
-            ("1,000 tasks on a `Pool`", &|path| tasks(path, 1000, 100)),
-        ],
-    );
-}
-
-pub fn tasks_beside_tokio(setting: &Setting) {
-    compare(
-        setting,
-        "One hold, of 1,000 tasks that each yield while they hold:",
-        &[
-            ("`tokio::sync::Mutex`", &|_| {
-                let mutex = Arc::new(tokio::sync::Mutex::new(0));
-                yielding_tasks(move || Arc::clone(&mutex).lock_owned())
-            }),
-            ("`Pool`", &|path| {
-                let pool = Pool::new(open(path));
-                yielding_tasks(move || {
-                    let waiting = pool.lock_async();
-                    async { waiting.await.expect("lock") }
-                })
-            }),
-        ],
-    );
-}
-
-/// Each thread holds once for 1 ms, while another process writes for 50 ms, again and again.
-pub fn behind_a_writer(setting: &Setting) {
-    let hold = || std::thread::sleep(Duration::from_millis(1));
+    table("Threads and tasks", &COLUMNS);
     let handle = |path: &Path| Lock::open(path).expect("open");
     compare(
         setting,
-        "All of 60 threads have read once, behind a writer:",
-        &[
-            ("a handle each", &|path| {
-                beside_writer(path, || handle(path), |it| it.lock_shared().map(|_guard| hold()))
-            }),
-            ("`Pool`", &|path| {
-                let pool = Pool::new(handle(path));
-                beside_writer(path, || pool.clone(), |it| it.lock_shared().map(|_guard| hold()))
-            }),
-        ],
+        "8 threads, ns",
+        ("`Pool`", &|path| {
+            let pool = Pool::new(open(path));
+            threads(|| pool.clone(), |it| *it.lock().expect("lock") += 1)
+        }),
+        ("a handle each", &|path| threads(|| open(path), |it| *it.lock().expect("lock") += 1)),
     );
     compare(
         setting,
-        "The same, with one of 8 slots:",
-        &[
-            ("a handle each", &|path| {
-                beside_writer(path, || handle(path), |it| it.lock_slot(8).map(|_guard| hold()))
-            }),
+        "8 threads on 3 slots, ns",
+        ("`Pool`", &|path| {
+            let pool = Pool::new(handle(path));
+            threads(|| pool.clone(), |it| drop(it.lock_slot(3).expect("lock")))
+        }),
+        ("a handle each", &|path| {
+            threads(|| handle(path), |it| drop(it.lock_slot(3).expect("lock")))
+        }),
+    );
+    for (work, count) in [("one task, ns", 1), ("1,000 tasks that yield, ns", 1000)] {
+        compare(
+            setting,
+            work,
             ("`Pool`", &|path| {
-                let pool = Pool::new(handle(path));
-                beside_writer(path, || pool.clone(), |it| it.lock_slot(8).map(|_guard| hold()))
+                let pool = Pool::new(open(path));
+                tasks(count, move || pool.lock_async())
             }),
-        ],
+            ("tokio's mutex", &|_| {
+                let mutex = Arc::new(tokio::sync::Mutex::new(0));
+                tasks(count, move || {
+                    let mutex = Arc::clone(&mutex);
+                    async { Ok(mutex.lock_owned().await) }
+                })
+            }),
+        );
+    }
+    compare(
+        setting,
+        "1,000 tasks that yield, on 8 slots, ns",
+        ("`Pool`", &|path| {
+            let pool = Pool::new(handle(path));
+            tasks(1000, move || pool.lock_slot_async(8))
+        }),
+        ("tokio's semaphore", &|_| {
+            let semaphore = Arc::new(tokio::sync::Semaphore::new(8));
+            tasks(1000, move || {
+                let semaphore = Arc::clone(&semaphore);
+                async { Ok(semaphore.acquire_owned().await.expect("a permit")) }
+            })
+        }),
+    );
+    let hold = || std::thread::sleep(Duration::from_millis(1));
+    compare(
+        setting,
+        "60 readers behind a writer, ms",
+        ("`Pool`", &|path| {
+            let pool = Pool::new(handle(path));
+            beside_writer(path, || pool.clone(), |it| it.lock_shared().map(|_guard| hold()))
+        }),
+        ("a handle each", &|path| {
+            beside_writer(path, || handle(path), |it| it.lock_shared().map(|_guard| hold()))
+        }),
+    );
+    compare(
+        setting,
+        "the same on 8 slots, ms",
+        ("`Pool`", &|path| {
+            let pool = Pool::new(handle(path));
+            beside_writer(path, || pool.clone(), |it| it.lock_slot(8).map(|_guard| hold()))
+        }),
+        ("a handle each", &|path| {
+            beside_writer(path, || handle(path), |it| it.lock_slot(8).map(|_guard| hold()))
+        }),
     );
 }
 
+/// Milliseconds until each thread has held once, while another process writes for 50 ms, again and again.
 fn beside_writer<L: Send>(
     path: &Path,
     open: impl Fn() -> L,
@@ -141,54 +134,48 @@ fn beside_writer<L: Send>(
         cue.wait();
         (start, threads.map(|thread| thread.join().expect("a thread")))
     });
-    let time = each_of(1, start.elapsed());
+    let time = start.elapsed().as_secs_f64() * 1e3;
     kill(writer, SIGKILL).and_then(|()| waitpid(writer, None)).expect("the writer ends");
     time
 }
 
 pub fn conditions(setting: &Setting) {
-    take_turns(setting, "One turn, of two processes that take turns:");
+    table("Conditions", &COLUMNS);
+    take_turns(setting, "one turn, ns");
     let (all, mut one) = (sched_getaffinity(Pid::this()).expect("affinity"), CpuSet::new());
     one.set(sched_getcpu().expect("a processor")).expect("a processor");
     sched_setaffinity(Pid::this(), &one).expect("affinity");
-    take_turns(setting, "The same on one core:");
+    take_turns(setting, "on one core, ns");
     sched_setaffinity(Pid::this(), &all).expect("affinity");
 }
 
-fn take_turns(setting: &Setting, title: &str) {
-    compare(
-        setting,
-        title,
-        &[
-            ("pthread condition variable", &|_| {
-                let shared = Condvar::new();
-                ping_pong(|me| (0..TURNS).for_each(|_| shared.take_turn(me)))
-            }),
-            ("`lock_when`", &|path| {
-                ping_pong(|me| {
-                    let mut turn = open(path);
-                    (0..TURNS).for_each(|_| *turn.lock_when(|it| it % 2 == me).expect("lock") += 1);
-                })
-            }),
-            ("`Pool::lock_when`", &|path| {
-                ping_pong(|me| {
-                    let turn = Pool::new(open(path));
-                    (0..TURNS).for_each(|_| *turn.lock_when(|it| it % 2 == me).expect("lock") += 1);
-                })
-            }),
-        ],
-    );
+fn take_turns(setting: &Setting, work: &str) {
+    let peer: Rival = ("pthread condition", &|_| {
+        let shared = Condvar::new();
+        ping_pong(|me| (0..TURNS).for_each(|_| shared.take_turn(me)))
+    });
+    let handles = |path: &Path| {
+        ping_pong(|me| {
+            let mut turn = open(path);
+            (0..TURNS).for_each(|_| *turn.lock_when(|it| it % 2 == me).expect("lock") += 1);
+        })
+    };
+    let pools = |path: &Path| {
+        ping_pong(|me| {
+            let turn = Pool::new(open(path));
+            (0..TURNS).for_each(|_| *turn.lock_when(|it| it % 2 == me).expect("lock") += 1);
+        })
+    };
+    compare(setting, work, ("`lock_when`", &handles), peer);
+    compare(setting, work, ("`Pool::lock_when`", &pools), peer);
 }
 
-/// The first rival is the peer.
-fn compare(setting: &Setting, title: &str, rivals: &[Rival]) {
-    let trials = interleave(rivals, 11, |(_, trial)| {
-        trial(&tempfile::tempdir_in(&setting.scratch).expect("a directory").path().join("lock"))
-    });
-    let times: Vec<Spread> = trials.iter().map(|times| Spread::of(times, |&time| time)).collect();
-    table(title, &["way", "ns", "× the first"]);
-    for ((name, _), time) in rivals.iter().zip(&times) {
-        row(&[name, time, &time.ratio(times[0])]);
+fn compare(setting: &Setting, work: &str, ours: Rival, peer: Rival) {
+    if is_chosen(work) {
+        let times = interleave(&[ours, peer], 7, |(_, trial)| {
+            trial(&tempfile::tempdir_in(&setting.scratch).expect("a directory").path().join("lock"))
+        });
+        row(&[&work, &ours.0, &peer.0, &comparison(&times, |&time| time)]);
     }
 }
 
@@ -200,20 +187,12 @@ fn each_of(operations: u64, time: Duration) -> f64 {
     time.as_secs_f64() * 1e9 / operations as f64
 }
 
-#[inline(never)]
-fn alone<L, T>(mut lock: L, hold: impl Fn(&mut L) -> T) -> f64 {
-    let start = Instant::now();
-    for _ in 0..HOLDS {
-        black_box(hold(&mut lock));
-    }
-    each_of(HOLDS, start.elapsed())
-}
-
+/// Nanoseconds for one hold, of eight threads.
 fn threads<L: Send>(open: impl Fn() -> L, hold: impl Fn(&mut L) + Sync) -> f64 {
     let (cue, hold) = (&Barrier::new(9), &hold);
     let start = std::thread::scope(|scope| {
-        for lock in [(); 8].map(|()| open()) {
-            scope.spawn(move || (cue.wait(), alone(lock, hold)));
+        for mut lock in [(); 8].map(|()| open()) {
+            scope.spawn(move || (cue.wait(), (0..HOLDS).for_each(|_| hold(&mut lock))));
         }
         let start = Instant::now();
         cue.wait();
@@ -222,46 +201,27 @@ fn threads<L: Send>(open: impl Fn() -> L, hold: impl Fn(&mut L) + Sync) -> f64 {
     each_of(8 * HOLDS, start.elapsed())
 }
 
-fn tasks(path: &Path, tasks: u64, holds: u64) -> f64 {
-    let pool = Pool::new(open(path));
-    let count = |pool: Pool<Mutex<u64>>| async move {
-        for _ in 0..holds {
-            *pool.lock_async().await.expect("lock") += 1;
-        }
-    };
-    let runtime = Builder::new_multi_thread().build().expect("a runtime");
-    let start = Instant::now();
-    runtime.block_on(async {
-        JoinSet::from_iter((0..tasks).map(|_| count(pool.clone()))).join_all().await
-    });
-    let time = each_of(tasks * holds, start.elapsed());
-    assert_eq!(*pool.lock().expect("lock"), tasks * holds);
-    time
-}
-
-fn yielding_tasks<F>(lock: impl Fn() -> F + Clone + Send + 'static) -> f64
+/// Nanoseconds for one hold. If there are several tasks, each yields while it holds.
+fn tasks<G: Send, F>(tasks: u64, lock: impl Fn() -> F + Clone + Send + 'static) -> f64
 where
-    F: Future<Output: DerefMut<Target = u64> + Send> + Send,
+    F: Future<Output = anonlock::Result<G>> + Send,
 {
-    const TASKS: u64 = 1000;
-    const HOLDS_EACH: u64 = 200;
-    let count = |_: u64| {
+    let holds_each = if tasks == 1 { HOLDS } else { 60 };
+    let task = |_: u64| {
         let lock = lock.clone();
         async move {
-            for _ in 0..HOLDS_EACH {
-                let mut guard = lock().await;
-                let before = *guard;
-                tokio::task::yield_now().await;
-                *guard = before + 1;
+            for _ in 0..holds_each {
+                let _guard = lock().await.expect("lock");
+                if tasks > 1 {
+                    tokio::task::yield_now().await;
+                }
             }
         }
     };
     let runtime = Builder::new_multi_thread().build().expect("a runtime");
     let start = Instant::now();
-    runtime.block_on(async { JoinSet::from_iter((0..TASKS).map(count)).join_all().await });
-    let time = each_of(TASKS * HOLDS_EACH, start.elapsed());
-    assert_eq!(*runtime.block_on(lock()), TASKS * HOLDS_EACH);
-    time
+    runtime.block_on(async { JoinSet::from_iter((0..tasks).map(task)).join_all().await });
+    each_of(tasks * holds_each, start.elapsed())
 }
 
 fn ping_pong(play: impl Fn(u64)) -> f64 {
