@@ -3,7 +3,7 @@
 use std::os::fd::RawFd;
 use std::path::PathBuf;
 
-use anonlock::cli::{Block, HoldKind, line_break_at_end};
+use anonlock::cli::{Arguments, Block, HoldKind, Label, Process, line_break_at_end};
 use clap::{Arg, ArgMatches, Command, ValueHint};
 
 use crate::acquire::enclosing::Birth;
@@ -64,7 +64,8 @@ pub fn main(matches: &ArgMatches) -> Exit {
         let by_number = PathBuf::from(format!("/proc/self/fd/{descriptor}"));
         own_output::refuse([&*by_number]).err().unwrap_or(error.into())
     })?;
-    let label = format!("anonlock hold {descriptor}").into_bytes();
+    let shell = Process::of(std::os::unix::process::parent_id()).unwrap_or_default();
+    let label = Label { name: shell.name, arguments: Arguments::Shell };
     let args = LockArgs::new(matches, Requester::Block, label);
     if matches.get_flag("unlock") {
         let signals = Signals::take_over();

@@ -2,18 +2,19 @@
 //! that prove a member alive.
 
 mod checks;
+mod label;
 pub mod liveness;
 mod location;
 mod lock_file;
 pub mod name_mark;
 mod open_request;
 pub mod path;
-mod program_name;
 mod retry;
 mod search;
 mod trust;
 
 pub use checks::check_file_system;
+pub use label::{Arguments, Label};
 #[cfg(feature = "cli")]
 pub use location::line_break_at_end;
 pub use location::{Location, names};

@@ -4,10 +4,10 @@ use std::borrow::Cow;
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::label::Label;
 use super::location::Location;
 use super::lock_file::LockFile;
 use super::path::Access;
-use super::program_name::program_name;
 use crate::error::{ErrorKind, Result};
 use crate::format::layout::{Data, Layout, MAX_DATA_ALIGN};
 use crate::format::{Algorithm, DEFAULT_CONTENDERS, Shape};
@@ -112,8 +112,9 @@ impl OpenRequest {
         Err(location.error(ErrorKind::Mismatch, message))
     }
 
-    /// What `dump` shows for this member.
+    /// This member's encoded [`Label`].
     pub fn label_or_program(&self) -> Cow<'_, [u8]> {
-        self.label.as_deref().map_or_else(|| Cow::Owned(program_name()), Cow::Borrowed)
+        let program = || Cow::Owned(Label::of_this_program().encode());
+        self.label.as_deref().map_or_else(program, Cow::Borrowed)
     }
 }

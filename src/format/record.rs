@@ -11,11 +11,12 @@ pub fn publish(record: &[Word], label: &[u8], permutation: &[u8]) {
     const ROOM: usize = 8 * (LABEL.end - LABEL.start);
     record[PID].store(u64::from(std::process::id()), Relaxed);
     store_bytes(&record[LABEL.end..], permutation);
-    if label.len() <= ROOM {
-        store_bytes(&record[LABEL], label);
-    } else {
-        store_bytes(&record[LABEL], &[&label[..ROOM - 3], b"..."].concat());
-    }
+    store_bytes(&record[LABEL], &cut(label, ROOM));
+}
+
+/// At most `room` bytes, which end in `...` if some were left out.
+pub fn cut(bytes: &[u8], room: usize) -> Vec<u8> {
+    if bytes.len() <= room { bytes.to_vec() } else { [&bytes[..room - 3], b"..."].concat() }
 }
 
 /// The top of the token of a hold that nobody will release: it lasts as long as some descriptors.
@@ -43,7 +44,7 @@ pub fn is_carried(record: &[Word]) -> bool {
     record[TOKEN].load(Relaxed) >> 48 == CARRIED
 }
 
-/// A command line may hold a secret, so it does not outlast its member.
+/// Zeroes all that describes the member.
 pub fn erase(record: &[Word]) {
     let singles = [&record[PID], &record[SINCE], &record[TOKEN]];
     for word in singles.into_iter().chain(&record[LABEL.start..]) {
@@ -51,10 +52,9 @@ pub fn erase(record: &[Word]) {
     }
 }
 
-/// The label, safe to print on a terminal.
-pub fn label(record: &[Word]) -> String {
-    let bytes: Vec<u8> = load_bytes(&record[LABEL]).take_while(|&byte| byte != 0).collect();
-    escape(&bytes)
+/// The label's bytes, with their padding.
+pub fn label(record: &[Word]) -> Vec<u8> {
+    load_bytes(&record[LABEL]).collect()
 }
 
 /// The published permutation, or nothing if what is there is not one.

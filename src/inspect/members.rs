@@ -5,9 +5,10 @@ use std::fmt;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use super::commands;
 use super::process_scan::ProcessScan;
 use super::stopped::StoppedProcesses;
-use crate::file::{LockFile, liveness};
+use crate::file::{Label, LockFile, liveness};
 use crate::format::layout::{HOLD, PID, SINCE, TOKEN};
 use crate::format::{HoldWord, Id, Status, Table, record, timestamp};
 use crate::sys::process::Process;
@@ -25,7 +26,9 @@ pub struct MemberInfo {
     pub state: State,
     /// Its slot, if it is sharing and has one.
     pub slot: Option<usize>,
-    /// A job's command line, or a program's name. It is escaped, and safe to print.
+    /// The command line of a job, of a program or of a block's shell, cut to 256 bytes. It comes from
+    /// `/proc`, and is only the program's name if that does not show the process. It is escaped, and
+    /// safe to print.
     pub command: String,
     /// How long it has been in this state. The library reads no clock when it takes the lock, so
     /// this is known for waiters and for the holds of `anonlock run` and `anonlock hold`.
@@ -40,11 +43,19 @@ pub struct MemberInfo {
     /// Whether a signal or a debugger has stopped its process, its job's command, or one of its
     /// carriers. It is false if `/proc` hides that process from the caller.
     pub stopped: bool,
+    /// The process that `command` came from, in the caller's PID namespace.
+    pub(crate) process: Option<u32>,
     /// For a member that only holds one more slot of a job: the job's first member.
     pub(crate) leader: Option<usize>,
     /// The slots of its companions, once `jobs.rs` has merged them with it.
     #[cfg_attr(not(feature = "cli"), expect(dead_code))]
     pub(crate) further_slots: Vec<usize>,
+}
+
+/// A process of that member, if `/proc` shows one. Unlike its `pid`, it is of our PID namespace.
+#[cfg(feature = "cli")]
+pub fn process_of(member: &MemberInfo) -> Option<u32> {
+    member.carriers.first().copied().or(member.process)
 }
 
 /// What a member is doing.
@@ -111,7 +122,8 @@ pub fn describe(
             pid: record[PID].load(Relaxed) as u32,
             state: if alive { state } else { State::Dead },
             slot: slot.filter(|_| alive).map(usize::from),
-            command: record::label(record),
+            command: record::escape(&Label::decode(&record::label(record)).name),
+            process: None,
             elapsed: since.map(|since| Duration::from_micros(timestamp().saturating_sub(since))),
             permutation: record::permutation(record, table.layout.shape.registers),
             carriers: Vec::new(),
@@ -124,6 +136,7 @@ pub fn describe(
     found.sort_by_key(|(turn, member)| (member.state as u8, *turn));
     let mut members: Vec<MemberInfo> = found.into_iter().map(|(_, member)| member).collect();
     find_carriers(file, table, scan, &mut members);
+    commands::find(file, table, scan, &mut members);
     for member in &mut members {
         let carrier = member.carriers.first().filter(|_| Process::living(member.pid).is_none());
         member.pid = carrier.copied().unwrap_or(member.pid);

@@ -1,6 +1,7 @@
 //! Looking at a lock from outside: who holds it, who waits, and what else is in the way. Nothing
 //! here attaches to the lock or changes it.
 
+mod commands;
 #[cfg(feature = "cli")]
 pub mod file_users;
 #[cfg(feature = "cli")]

@@ -14,7 +14,8 @@ use crate::sys::process::{self, Process};
 /// A cache of `/proc`: each process's state and descriptors are read once, when first needed.
 #[derive(Default)]
 pub struct ProcessScan {
-    stopped: OnceCell<Vec<Process>>,
+    /// The stopped processes, and the keepers.
+    notable: OnceCell<[Vec<Process>; 2]>,
     /// The processes whose descriptors were asked for, and whether we were allowed to look.
     read: RefCell<BTreeMap<u32, bool>>,
     all_read: OnceCell<()>,
@@ -25,7 +26,20 @@ pub struct ProcessScan {
 impl ProcessScan {
     /// The processes that a signal or a debugger has stopped.
     pub fn stopped(&self) -> &[Process] {
-        self.stopped.get_or_init(|| Process::all().filter(|process| process.stopped).collect())
+        &self.notable()[0]
+    }
+
+    /// The keepers of all jobs.
+    pub fn keepers(&self) -> &[Process] {
+        &self.notable()[1]
+    }
+
+    fn notable(&self) -> &[Vec<Process>; 2] {
+        self.notable.get_or_init(|| {
+            let all = Vec::from_iter(Process::all());
+            let stopped = all.iter().filter(|process| process.stopped).cloned().collect();
+            [stopped, all.into_iter().filter(Process::is_keeper).collect()]
+        })
     }
 
     /// The bytes of `file` that one process has locked, or `None` if we may not look.

@@ -1,6 +1,7 @@
 //! What `/proc` tells of processes.
 
 use std::ffi::CStr;
+use std::fmt::Display;
 use std::fs::{self, File};
 use std::io::{self, Read};
 use std::path::Path;
@@ -117,9 +118,11 @@ pub fn read_text(path: &str) -> io::Result<String> {
     Ok(String::from_utf8_lossy(&read_bytes(path)?).into_owned())
 }
 
-/// Our own arguments, each with a NUL after it.
-pub fn command_line() -> Vec<u8> {
-    read_bytes("/proc/self/cmdline").unwrap_or_default()
+/// The words of a process's command line, or none if it has ended or is hidden.
+pub fn command_line(pid: impl Display) -> Vec<Vec<u8>> {
+    let line = read_bytes(&format!("/proc/{pid}/cmdline")).unwrap_or_default();
+    let words = line.split_inclusive(|&byte| byte == 0);
+    words.map(|word| word.strip_suffix(&[0]).unwrap_or(word).to_vec()).collect()
 }
 
 /// Our own umask. The system call can read it only by changing it, which other threads would notice.

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use anonlock::Options;
-use anonlock::cli::{Location, MAX_MEMBERS, Mode};
+use anonlock::cli::{Label, Location, MAX_MEMBERS, Mode};
 use clap::{Arg, ArgMatches};
 
 use crate::arguments::{self, flag, option};
@@ -40,7 +40,7 @@ pub enum Requester {
 
 pub struct LockArgs {
     pub requester: Requester,
-    /// What observers see as the command.
+    /// The encoded [`Label`], by which observers find the command line.
     pub label: Vec<u8>,
     pub options: Options,
     /// The value of `--mode`.
@@ -57,7 +57,7 @@ pub struct LockArgs {
 }
 
 impl LockArgs {
-    pub fn new(matches: &ArgMatches, requester: Requester, label: Vec<u8>) -> Self {
+    pub fn new(matches: &ArgMatches, requester: Requester, label: Label) -> Self {
         let mode = match matches.get_one("jobs") {
             Some(&slots) => Mode::Slot(slots),
             None if matches.get_flag("shared") => Mode::Shared,
@@ -65,7 +65,7 @@ impl LockArgs {
         };
         Self {
             requester,
-            label,
+            label: label.encode(),
             options: arguments::options(matches),
             permissions: matches.get_one("mode").copied(),
             mode,

@@ -4,7 +4,7 @@ use std::ffi::OsString;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anonlock::cli::{Location, MAX_MEMBERS, Mode};
+use anonlock::cli::{Arguments, Label, Location, MAX_MEMBERS, Mode};
 use clap::{Arg, ArgAction, ArgMatches, Command, ValueHint, value_parser};
 
 use super::time_limit::{DEFAULT_KILL_AFTER, TimeLimit};
@@ -148,9 +148,7 @@ impl CommandLine {
             None => matches.get_many("words").into_iter().flatten().cloned().collect(),
         };
         let no_fork = matches.get_flag("no-fork");
-        // With `-F` nobody is left to erase the label, so it has no arguments, which might be secret.
-        let shown = if no_fork { 1 } else { words.len() };
-        let label = words[..shown].join(" ".as_ref()).into_encoded_bytes();
+        let label = label(&words, matches.contains_id("command"));
         let mut args = LockArgs::new(matches, Requester::Job, label);
         args.slots = matches.get_one("slots").copied().unwrap_or(1);
         match args.mode {
@@ -186,6 +184,18 @@ impl CommandLine {
     pub fn wrapper_releases(&self) -> bool {
         self.close && !self.whole_tree
     }
+}
+
+/// Names the job's program, and says where our own command line has the rest of its `words`.
+fn label(words: &[OsString], is_script: bool) -> Label {
+    let script = words[words.len() - 1].as_encoded_bytes();
+    // The script may share its word with the option, as in `--command=STRING`.
+    let find = |(typed, from_end): (OsString, usize)| {
+        Some(Arguments::Script(from_end, typed.as_encoded_bytes().strip_suffix(script)?.len()))
+    };
+    let arguments = is_script.then(|| std::env::args_os().rev().zip(1..).find_map(find)).flatten();
+    let name = words[0].as_encoded_bytes().to_vec();
+    Label { name, arguments: arguments.unwrap_or(Arguments::Last(words.len())) }
 }
 
 fn locations(matches: &ArgMatches) -> anonlock::Result<Vec<Location>> {

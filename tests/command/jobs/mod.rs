@@ -12,6 +12,7 @@ mod own_output;
 mod reasons;
 mod reentrant;
 mod run;
+mod secrets;
 mod several;
 mod signals;
 mod slots;

@@ -188,11 +188,12 @@ fn watch_fits_the_terminal() {
 }
 
 #[test]
-fn a_program_that_is_python_shows_its_script_and_no_argument() {
+fn a_program_shows_its_command_line() {
     use std::os::unix::process::CommandExt;
     let scene = Scene::new();
     let mut program = scene.anonlock(&["stress", "-f", "lock", "--workers=1", "--seconds=inf"]);
     let _program = Process::spawn(program.arg0("python3"));
     let command = || anonlock::inspect(&scene.lock).ok()?.members.pop().map(|it| it.command);
-    eventually("it names the script", || command().is_some_and(|it| it == "python3 stress"));
+    let line = "python3 stress -f lock --workers=1 --seconds=inf";
+    eventually("it shows the line", || command().is_some_and(|it| it == line));
 }
