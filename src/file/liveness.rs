@@ -146,13 +146,14 @@ impl Liveness {
         self.marks.iter().for_each(NameMark::lift);
     }
 
-    /// The description that carries our byte, and then those that carry our marks.
+    /// The description that carries our byte, unless a thread does.
+    pub fn description(&self) -> Option<&File> {
+        if let Some(Own::Description(own)) = &self.own { Some(own.file()) } else { None }
+    }
+
+    /// That description, and then those that carry our marks.
     pub fn descriptions(&self) -> impl Iterator<Item = &File> {
-        let own = match &self.own {
-            Some(Own::Description(own)) => Some(own),
-            _ => None,
-        };
-        own.into_iter().chain(self.marks.iter().map(|mark| &mark.directory)).map(PrivateFile::file)
+        self.description().into_iter().chain(self.marks.iter().map(|mark| mark.directory.file()))
     }
 
     /// Locks every byte, which succeeds only if nobody is attached, and keeps everyone else out.

@@ -48,7 +48,7 @@ impl PoolHold {
 /// process. In a forked child it panics as a [`MutexGuard`](crate::MutexGuard) does.
 #[must_use = "the lock is released at once if the guard is not kept"]
 pub struct PoolGuard<H> {
-    hold: PoolHold,
+    pub(super) hold: PoolHold,
     handle: PhantomData<fn(H) -> H>,
 }
 

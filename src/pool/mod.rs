@@ -6,6 +6,7 @@
 
 mod acquisition;
 mod background;
+mod binding;
 mod gate;
 mod guard;
 mod handle;

@@ -94,7 +94,7 @@ impl PoolState {
     }
 
     #[inline(always)]
-    fn first_attempt(&self, mode: Mode, caller: Caller, tracked: bool) -> Option<PoolHold> {
+    pub fn first_attempt(&self, mode: Mode, caller: Caller, tracked: bool) -> Option<PoolHold> {
         let gate = &self.ours().gate;
         gate.first_attempt(mode, caller.may_barge(mode, gate.order), tracked).map(PoolHold::Own)
     }

@@ -30,7 +30,7 @@ impl FileBlock {
             call(&this.getattr("_undo_block")?, (start, None::<bool>))?;
             return Err(error);
         }
-        this.get().0.enter(py, caller, start.unbind());
+        this.get().0.enter(py, caller, None, start.unbind());
         Ok(this)
     }
 
@@ -42,7 +42,7 @@ impl FileBlock {
     ) -> PyResult<()> {
         let py = this.py();
         let caller = interpreter(this)?.get().caller_of_exit(py);
-        let start = this.get().0.leave(py, caller).ok().flatten().map(|(_, start)| start);
+        let start = this.get().0.leave(py, caller, None).ok().flatten();
         call(&this.getattr(intern!(py, "_leave_block"))?, (&start, kind)).map(drop).or_else(
             |error| {
                 call(&this.getattr("_undo_block")?, (&start, false))?;

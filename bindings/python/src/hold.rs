@@ -1,30 +1,23 @@
 //! The object that `acquire()` returns, and that `with lock as hold` binds.
 
-use std::sync::atomic::AtomicBool;
-use std::sync::atomic::Ordering::Relaxed;
-
 use pyo3::exceptions::PyTypeError;
 use pyo3::prelude::*;
 use pyo3::types::PyTuple;
 
-use crate::hold_table::Grant;
+use crate::hold_table::{Claim, Form, Grant};
 use crate::open_lock::OpenLock;
-use crate::owner::OpenBlocks;
 
 /// What a holder is told. That of `acquire()` can start a `with`, which then releases it.
 #[pyclass(frozen, module = "anonlock")]
 pub struct Hold {
     lock: Py<OpenLock>,
+    pub claim: Claim,
     pub grant: Grant,
-    /// Whether it came from `acquire()`, and no `with` has taken over its release.
-    unentered: AtomicBool,
-    blocks: OpenBlocks<()>,
 }
 
 impl Hold {
-    pub fn new(lock: &Bound<'_, OpenLock>, grant: Grant, from_acquire: bool) -> Self {
-        let (lock, blocks) = (lock.clone().unbind(), OpenBlocks::new());
-        Self { lock, grant, unentered: from_acquire.into(), blocks }
+    pub fn new(lock: &Bound<'_, OpenLock>, claim: Claim, grant: Grant) -> Self {
+        Self { lock: lock.clone().unbind(), claim, grant }
     }
 }
 
@@ -38,14 +31,23 @@ impl Hold {
 
     /// The number, from 0, of a hold from `Lock.slot()`.
     #[getter]
-    fn slot(&self) -> Option<usize> {
+    fn slot(&self) -> Option<u16> {
         self.grant.slot
     }
 
+    /// The block takes over the release. A slot becomes the thread's that enters it.
     fn __enter__(this: Bound<'_, Self>) -> Bound<'_, Self> {
-        let (py, hold) = (this.py(), this.get());
-        hold.unentered.store(false, Relaxed);
-        hold.blocks.enter(py, hold.lock.get().interpreter().caller(py, None), ());
+        let (py, Self { lock, claim, .. }) = (this.py(), this.get());
+        let caller = lock.get().interpreter().caller(py, None);
+        let mut holds = lock.get().holds(py);
+        if let Some(index) = holds.find(claim.number).filter(|_| claim.form == Form::Call) {
+            let level = &mut holds.levels[index];
+            level.claim.form = Form::With;
+            if claim.is_slot() && level.guard.is_some() {
+                level.claim.owner = caller;
+            }
+        }
+        drop(holds);
         this
     }
 
@@ -55,17 +57,17 @@ impl Hold {
         kind: &Bound<'_, PyAny>,
         _error: &Bound<'_, PyAny>,
         _trace: &Bound<'_, PyAny>,
-    ) -> PyResult<()> {
-        self.lock.get().exit(&self.blocks, kind)
+    ) {
+        if self.claim.form == Form::Call {
+            self.lock.get().holds(kind.py()).exit(&self.claim, kind.is_none());
+        }
     }
 
     /// `await lock.acquire()` is a mistake, which shows only after `acquire()` has taken the lock.
     /// This gives it back, and leaves `owner_died` as it was.
     fn __await__(&self, py: Python<'_>) -> PyResult<()> {
-        let lock = self.lock.get();
-        if self.unentered.swap(false, Relaxed) {
-            lock.release(py, lock.interpreter().caller(py, None), 1, !self.grant.owner_died)?;
-        }
+        let is_unentered = |it: &Claim| (it.number, it.form) == (self.claim.number, Form::Call);
+        self.lock.get().holds(py).end_all(is_unentered, None);
         Err(PyTypeError::new_err(
             "Lock.acquire() blocks, and cannot be awaited; use `async with lock`, or AsyncFileLock",
         ))

@@ -1,11 +1,12 @@
 //! What this process holds and waits for on one lock file, through any number of objects.
 //!
-//! The table gives reentrancy, and shows when a wait could never end. It excludes nobody: each
-//! owner's first hold comes from the pool.
+//! The table gives reentrancy, and shows when a wait could never end. It excludes nobody: every
+//! hold comes from the pool.
 
 use std::collections::BTreeMap;
 use std::pin::Pin;
 use std::task::Waker;
+use std::time::Duration;
 
 use anonlock::{Lock, PoolGuard};
 
@@ -18,84 +19,141 @@ pub type LockFuture = Pin<Box<dyn Future<Output = LockResult> + Send>>;
 pub enum Mode {
     Exclusive,
     Shared,
-    Slot(usize),
+    Slot(u16),
 }
 
-/// What a new holder is told.
-#[derive(Clone, Copy, Default, PartialEq, Eq)]
-pub struct Grant {
-    pub owner_died: bool,
-    pub slot: Option<usize>,
+/// How the lock was asked for, and so what may release it.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Form {
+    /// `acquire()`. If it is for a slot, any thread may release it.
+    Call,
+    With,
+    /// Only its own exit ends it.
+    AsyncWith,
 }
 
-/// One owner's hold through one object.
-pub struct Entry {
-    /// The number of the `OpenLock` that it was taken through.
+/// One `acquire()` or block: who asks for what.
+#[derive(Clone, Copy)]
+pub struct Claim {
+    /// From [`HoldTable::new_number`].
+    pub number: u64,
+    /// The number of the `OpenLock` that it is made through.
     pub lock: u64,
     pub owner: Owner,
     pub mode: Mode,
-    pub guard: PoolGuard<Lock>,
-    /// How many `with` blocks and `acquire()` calls it is inside.
-    pub plain_levels: usize,
-    /// How many `async with` blocks. They are counted apart, since `release()` must not end one.
-    pub async_levels: usize,
+    pub form: Form,
 }
 
-impl Entry {
-    /// What a nested request in `mode` is told, if this hold covers it.
-    pub fn cover(&self, mode: Mode) -> Option<Grant> {
-        let slot = match (self.mode, mode) {
-            (_, Mode::Shared) | (Mode::Exclusive, Mode::Exclusive) => None,
-            (Mode::Exclusive, Mode::Slot(_)) => Some(0),
-            (_, Mode::Slot(slots)) => Some(self.guard.slot().filter(|&slot| slot < slots)?),
-            (_, Mode::Exclusive) => return None,
-        };
-        Some(Grant { owner_died: self.guard.owner_died(), slot })
+impl Claim {
+    pub fn is_slot(&self) -> bool {
+        matches!(self.mode, Mode::Slot(_))
     }
 }
 
-/// A waiter's thread and greenlet, and the number of its wait.
+/// What a new holder is told.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Grant {
+    pub owner_died: bool,
+    pub slot: Option<u16>,
+}
+
+/// A claim that was granted. Nested levels share a hold, which ends with the last of them.
+pub struct Level {
+    pub claim: Claim,
+    /// The number of the claim that began the hold.
+    hold: u64,
+    owner_died: bool,
+    /// The hold's oldest level has it.
+    pub guard: Option<PoolGuard<Lock>>,
+}
+
+/// A waiter's thread and greenlet, and the number of its claim.
 pub type WaitKey = (Thread, u64, u64);
 
-/// The entries that a forked child inherits match none of its owners, and release nothing.
+/// The levels that a forked child inherits match none of its owners, and release nothing.
 #[derive(Default)]
 pub struct HoldTable {
-    pub entries: Vec<Entry>,
+    /// The oldest first.
+    pub levels: Vec<Level>,
     /// The futures of the waits that sleep. They are kept here so that another wait can drop them.
     pub pending: BTreeMap<WaitKey, (LockFuture, Waker)>,
+    last_number: u64,
 }
 
 impl HoldTable {
     #[inline(always)]
-    pub fn find(&self, lock: u64, owner: &Owner) -> Option<usize> {
-        self.entries.iter().position(|entry| entry.lock == lock && entry.owner.is(owner))
+    pub fn new_number(&mut self) -> u64 {
+        self.last_number += 1;
+        self.last_number
     }
 
     #[inline(always)]
-    pub fn has_task_in(&self, thread: Thread) -> bool {
-        self.entries.iter().any(|entry| entry.owner.task.is_some() && entry.owner.thread == thread)
+    pub fn begin(&mut self, claim: Claim, guard: PoolGuard<Lock>) -> Grant {
+        let owner_died = guard.owner_died();
+        let slot = if claim.is_slot() { guard.slot().map(|slot| slot as u16) } else { None };
+        self.levels.push(Level { claim, hold: claim.number, owner_died, guard: Some(guard) });
+        Grant { owner_died, slot }
+    }
+
+    /// Adds a level to a hold of `owner` that covers the claim: an exclusive one, or for a reader any.
+    pub fn nest(&mut self, claim: Claim, owner: Owner) -> Option<Grant> {
+        let covers = |it: &Level| claim.mode == Mode::Shared || it.claim.mode == Mode::Exclusive;
+        let (_, &Level { hold, owner_died, .. }) =
+            self.levels_of(claim.lock, owner).rfind(|(_, it)| covers(it))?;
+        self.levels.push(Level { claim: Claim { owner, ..claim }, hold, owner_died, guard: None });
+        Some(Grant { owner_died, slot: claim.is_slot().then_some(0) })
+    }
+
+    /// An owner's levels through one object, with their indexes.
+    pub fn levels_of(
+        &self,
+        lock: u64,
+        owner: Owner,
+    ) -> impl DoubleEndedIterator<Item = (usize, &Level)> {
+        let levels = self.levels.iter().enumerate();
+        levels.filter(move |(_, it)| it.claim.lock == lock && it.claim.owner.is(&owner))
+    }
+
+    #[inline(always)]
+    pub fn find(&self, number: u64) -> Option<usize> {
+        self.levels.iter().rposition(|it| it.claim.number == number)
     }
 
     /// Says why, if a wait could be for a hold whose owner cannot run until that wait has ended.
+    /// A wait with a `timeout` ends by itself, unless it is a block's for a slot.
     ///
     /// A reader counts even for another reader, since a writer may be queued between the two.
-    pub fn deadlock(&self, waiter: &Owner, mode: Mode, cooperative: bool) -> Option<&'static str> {
-        let blocked = || self.entries.iter().filter(|it| waiter.blocks(&it.owner, cooperative));
-        if let Some(entry) = blocked().find(|entry| !entry.owner.is(waiter)) {
-            return Some(match entry.owner.task {
+    pub fn deadlock(
+        &self,
+        waiter: &Claim,
+        timeout: Duration,
+        cooperative: bool,
+    ) -> Option<&'static str> {
+        let is_endless = timeout == Duration::MAX;
+        let blocked = || self.blocked_by(waiter, cooperative);
+        if let Some(other) = blocked().find(|it| !it.claim.owner.is(&waiter.owner)) {
+            return is_endless.then_some(match other.claim.owner.task {
                 Some(_) => "a task of this thread holds the lock; use `async with` to wait for it",
                 None => {
                     "another greenlet of this thread holds the lock, and this wait would block it"
                 }
             });
         }
-        // Others may free one of the slots that the waiter does not have.
-        let is_too_many = |(earlier, entry): (usize, &Entry)| match mode {
-            Mode::Slot(slots) => entry.mode == Mode::Exclusive || earlier + 1 >= slots,
-            _ => true,
-        };
-        let problem = "the caller already holds the lock through another object, and would wait for itself; use one object for both";
-        blocked().enumerate().any(is_too_many).then_some(problem)
+        if blocked().any(|it| !waiter.is_slot() || it.claim.mode == Mode::Exclusive) {
+            return is_endless.then_some("the caller already holds the lock through another object, and would wait for itself; use one object for both");
+        }
+        let Mode::Slot(slots) = waiter.mode else { return None };
+        let is_refused = is_endless || waiter.form != Form::Call && !timeout.is_zero();
+        (is_refused && blocked().filter(|it| it.guard.is_some()).count() >= slots.into())
+            .then_some("the caller's outer blocks have all the slots, so it would wait for itself")
+    }
+
+    /// The levels that cannot end during a wait. One for a slot counts on other threads' `release()`.
+    fn blocked_by(&self, waiter: &Claim, cooperative: bool) -> impl Iterator<Item = &Level> {
+        self.levels.iter().filter(move |Level { claim, .. }| {
+            waiter.owner.blocks(&claim.owner, cooperative)
+                && !(waiter.is_slot() && claim.is_slot() && claim.form == Form::Call)
+        })
     }
 
     /// Takes out of the queue the waits that `waiter` is about to block: those of its event loop,
@@ -111,28 +169,36 @@ impl HoldTable {
         }
     }
 
-    /// Leaves plain levels. If no level of any kind is left, the hold ends, `finished` or not.
+    /// Ends a level. If it is its hold's last, that ends `finished` or not. With `None`,
+    /// `owner_died` stays as it was.
     #[inline(always)]
-    pub fn leave(&mut self, index: usize, levels: usize, finished: bool) {
-        let entry = &mut self.entries[index];
-        entry.plain_levels = entry.plain_levels.saturating_sub(levels);
-        if entry.plain_levels == 0 && entry.async_levels == 0 {
+    pub fn end(&mut self, index: usize, finished: Option<bool>) {
+        let Level { hold, owner_died, guard: Some(guard), .. } = self.levels.remove(index) else {
+            return;
+        };
+        match self.levels[index..].iter_mut().find(|it| it.hold == hold) {
+            Some(heir) => heir.guard = Some(guard),
+            None if finished.unwrap_or(!owner_died) => drop(guard),
+            None => PoolGuard::abandon(guard),
+        }
+    }
+
+    /// Ends the levels whose claims are `chosen`.
+    pub fn end_all(&mut self, chosen: impl Fn(&Claim) -> bool, finished: Option<bool>) {
+        while let Some(index) = self.levels.iter().rposition(|it| chosen(&it.claim)) {
             self.end(index, finished);
         }
     }
 
-    /// Ends every hold that was taken through one object. With `None`, `owner_died` stays as it was.
-    pub fn end_all(&mut self, lock: u64, finished: Option<bool>) {
-        while let Some(index) = self.entries.iter().position(|entry| entry.lock == lock) {
-            self.end(index, finished.unwrap_or(!self.entries[index].guard.owner_died()));
-        }
-    }
-
+    /// The exit of a block. If its level was released inside it, a later `acquire()` has replaced that.
     #[inline(always)]
-    fn end(&mut self, index: usize, finished: bool) {
-        let guard = self.entries.swap_remove(index).guard;
-        if !finished {
-            PoolGuard::abandon(guard);
+    pub fn exit(&mut self, block: &Claim, finished: bool) {
+        let replacement = || {
+            let is_alike = |it: &Claim| (it.mode, it.form) == (block.mode, Form::Call);
+            Some(self.levels_of(block.lock, block.owner).rfind(|(_, it)| is_alike(&it.claim))?.0)
+        };
+        if let Some(index) = self.find(block.number).or_else(replacement) {
+            self.end(index, Some(finished));
         }
     }
 }

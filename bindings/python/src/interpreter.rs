@@ -14,7 +14,7 @@ use pyo3::prelude::*;
 use pyo3::types::{PyDict, PyString, PyTuple};
 use pyo3::{ffi, intern};
 
-use crate::owner::{Owner, Thread, unique_number};
+use crate::owner::{Owner, Site, Thread, unique_number};
 
 /// `_interpreter.py` makes the one instance.
 #[pyclass(frozen, module = "anonlock._native")]
@@ -117,6 +117,15 @@ fn greenlet_number(getcurrent: &Bound<'_, PyAny>) -> PyResult<u64> {
     let is_main = greenlet.getattr("parent")?.is_none();
     let number = if is_main { 0 } else { unique_number() };
     greenlet.setattr(name, number).map(|()| number)
+}
+
+/// Where the running `with` statement is, or the `async with` that awaits the running coroutine.
+pub fn site(py: Python<'_>, is_async: bool) -> Option<Site> {
+    // SAFETY: we are attached, and it returns a borrowed reference or null.
+    let frame = unsafe { Bound::from_borrowed_ptr_or_opt(py, ffi::PyEval_GetFrame().cast()) }?;
+    let frame = if is_async { frame.getattr(intern!(py, "f_back")).ok()? } else { frame };
+    let code = frame.getattr_opt(intern!(py, "f_code")).ok()??;
+    Some((frame.as_ptr().addr(), code.as_ptr().addr()))
 }
 
 /// Before 3.14, CPython ends a daemon thread with `pthread_exit` if it wants the GIL during the exit.

@@ -2,13 +2,12 @@
 //!
 //! A `request` is one way to take an `open_lock`. That has a `shared_pool`, and a `hold_table` of this
 //! process's holds by their `owner`. A `wait` polls the pool's future, and `wake` tells it when. The
-//! `interpreter` supplies what only Python knows. `file_block` and `flock` serve only `FileLock`.
+//! `interpreter` supplies what only Python knows. `file_block` serves only `FileLock`.
 
 #[cfg(panic = "abort")]
 compile_error!("a panic must not abort Python: use pip, or `--profile bindings`");
 
 mod file_block;
-mod flock;
 mod hold;
 mod hold_table;
 mod interpreter;
@@ -34,7 +33,6 @@ mod _native {
         interpreter::Interpreter,
         open_lock::OpenLock,
         request::Request,
-        shared_pool::close_inherited_flocks,
         tools::{inspect, inspect_named, prune},
         wait::Wait,
         wake::{Notifier, Parker, Waker},

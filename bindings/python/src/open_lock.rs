@@ -1,18 +1,18 @@
 //! One object's use of a lock file: opening it, and entering and leaving holds.
 
-use std::io;
+use std::io::ErrorKind;
 use std::os::unix::ffi::OsStrExt;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anonlock::{Options, Order};
+use anonlock::{Lock, Options, Order, PoolGuard};
 use pyo3::exceptions::{PyOSError, PyRuntimeError, PyValueError};
 use pyo3::prelude::*;
 
-use crate::hold_table::{Entry, Grant, HoldTable, LockFuture, LockResult, Mode};
+use crate::hold_table::{Claim, Form, HoldTable, LockFuture, Mode};
 use crate::interpreter::{Interpreter, detach, exception};
-use crate::owner::{OpenBlocks, Owner, unique_number};
+use crate::owner::{Owner, unique_number};
 use crate::shared_pool::SharedPool;
 use crate::state_cell::{Borrowed, StateCell};
 
@@ -23,15 +23,10 @@ pub struct OpenLock {
     pub path: PathBuf,
     interpreter: Py<Interpreter>,
     holds: Arc<StateCell<HoldTable>>,
+    /// Whether it is a `FileLock`'s.
+    takes_flock: bool,
     /// `None` once it is closed.
     pool: StateCell<Option<Arc<SharedPool>>>,
-}
-
-/// Who asks for what.
-#[derive(Clone, Copy)]
-pub struct Claim {
-    pub owner: Owner,
-    pub mode: Mode,
 }
 
 #[pymethods]
@@ -70,7 +65,7 @@ impl OpenLock {
                     libc::ETIMEDOUT => interpreter.get().timeout(py, error.path()),
                     _ => exception(error),
                 });
-                SharedPool::new(py, lock?, group).map_err(|error| os_error(&error, &place))?
+                SharedPool::new(py, lock?, group)
             }
         };
         Ok(Self {
@@ -78,16 +73,25 @@ impl OpenLock {
             path: shared.pool.path().to_owned(),
             interpreter: interpreter.unbind(),
             holds: Arc::clone(&shared.holds),
+            takes_flock: group.is_some(),
             pool: StateCell::new(Some(shared)),
         })
     }
 
-    /// Keeps filelock out until `close`. False if it holds the lock, or the file must be opened anew.
-    fn share_flock(&self, py: Python<'_>) -> PyResult<bool> {
-        let pool = self.pool.get(py);
-        let shared =
-            pool.as_ref().and_then(|it| Some(it.flock.get(py).as_mut()?.try_share(self.number)));
-        shared.unwrap_or(Ok(false)).map_err(|error| os_error(&error, &self.path))
+    /// For a `FileLock` that has its hold: keeps filelock and `flock` out until `close`. It is only
+    /// for other programs, since the registers have already decided among our own.
+    fn try_flock(&self, py: Python<'_>, exclusive: bool) -> PyResult<bool> {
+        let operation = if exclusive { libc::LOCK_EX } else { libc::LOCK_SH };
+        let result = self.with_guard(py, |guard| {
+            guard.flock(operation | libc::LOCK_NB).inspect(|()| guard.show_time(true))
+        });
+        match result.transpose() {
+            Err(error) if error.kind() != ErrorKind::WouldBlock && self.check_path(py) => {
+                let (problem, path) = (error.kind().to_string(), self.path.as_os_str().to_owned());
+                Err(PyOSError::new_err((error.raw_os_error(), problem, path)))
+            }
+            result => Ok(matches!(result, Ok(Some(())))),
+        }
     }
 
     /// Whether the path still leads to the file that was opened.
@@ -98,17 +102,17 @@ impl OpenLock {
     /// Names the task that would wait for itself if it asked for this file through another object.
     fn pass_to(&self, py: Python<'_>, task: Option<u64>) {
         let mut holds = self.holds(py);
-        let ours = holds.entries.iter_mut().filter(|entry| entry.lock == self.number);
-        ours.for_each(|entry| entry.owner.task = task);
+        let ours = holds.levels.iter_mut().filter(|it| it.claim.lock == self.number);
+        ours.for_each(|it| it.claim.owner.task = task);
     }
 
-    /// Ends its holds, whoever took them, and lets go of the file. See [`HoldTable::end_all`].
+    /// Ends its holds, whoever took them, and lets go of the file. See [`HoldTable::end`].
     fn close(&self, py: Python<'_>, finished: Option<bool>) {
-        let Some(shared) = self.pool.get(py).take() else { return };
-        if let Some(flock) = shared.flock.get(py).as_mut() {
-            flock.release(self.number);
+        let Some(_shared) = self.pool.get(py).take() else { return };
+        if self.takes_flock {
+            self.with_guard(py, |guard| (guard.show_time(false), guard.flock(libc::LOCK_UN)));
         }
-        self.holds(py).end_all(self.number, finished);
+        self.holds(py).end_all(|claim| claim.lock == self.number, finished);
     }
 }
 
@@ -123,88 +127,56 @@ impl OpenLock {
         self.holds.get(py)
     }
 
+    fn with_guard<T>(&self, py: Python<'_>, call: impl Fn(&PoolGuard<Lock>) -> T) -> Option<T> {
+        let holds = self.holds(py);
+        holds.levels.iter().find(|it| it.claim.lock == self.number)?.guard.as_ref().map(call)
+    }
+
     #[inline(always)]
+    pub fn claim(&self, py: Python<'_>, task: Option<u64>, mode: Mode, form: Form) -> Claim {
+        let owner = self.interpreter().caller(py, task);
+        Claim { number: self.holds(py).new_number(), lock: self.number, owner, mode, form }
+    }
+
+    #[inline(always)]
+    pub fn first_attempt(&self, py: Python<'_>, mode: Mode) -> Option<PoolGuard<Lock>> {
+        let slots = if let Mode::Slot(slots) = mode { Some(slots.into()) } else { None };
+        self.pool.get(py).as_ref()?.pool.first_attempt(mode == Mode::Shared, slots)
+    }
+
     pub fn future(&self, py: Python<'_>, mode: Mode, timeout: Duration) -> PyResult<LockFuture> {
         let shared = self.pool.get(py);
         let pool = &shared.as_ref().ok_or_else(|| self.refusal("the lock was closed"))?.pool;
         Ok(match mode {
             Mode::Exclusive => Box::pin(pool.try_lock_for_async(timeout)),
             Mode::Shared => Box::pin(pool.try_lock_shared_for_async(timeout)),
-            Mode::Slot(slots) => Box::pin(pool.try_lock_slot_for_async(slots, timeout)),
+            Mode::Slot(slots) => Box::pin(pool.try_lock_slot_for_async(slots.into(), timeout)),
         })
     }
 
-    /// Records the hold that a future ended with, or raises `Timeout`.
-    #[inline(always)]
-    pub fn record(&self, py: Python<'_>, claim: Claim, result: LockResult) -> PyResult<Grant> {
-        let timeout = || self.interpreter().timeout(py, &self.path);
-        let guard = result.map_err(exception)?.ok_or_else(timeout)?;
-        let Claim { owner, mode } = claim;
-        let slot = if mode == Mode::Exclusive { None } else { guard.slot() };
-        let grant = Grant { owner_died: guard.owner_died(), slot };
-        let (plain_levels, async_levels) = if owner.task.is_none() { (1, 0) } else { (0, 1) };
-        let entry = Entry { lock: self.number, owner, mode, guard, plain_levels, async_levels };
-        self.holds(py).entries.push(entry);
-        Ok(grant)
-    }
-
-    /// The table, and the hold in it that the caller's plain calls are under: the running task's if
-    /// it has one that `fits`, or else the caller's own.
-    #[inline(always)]
-    pub fn current_hold<'a>(
-        &'a self,
-        py: Python<'a>,
-        caller: &Owner,
-        fits: fn(&Entry) -> bool,
-    ) -> PyResult<(Borrowed<'a, HoldTable>, Option<usize>)> {
-        let (mut holds, mut index) = (self.holds(py), None);
-        if holds.has_task_in(caller.thread) {
-            drop(holds);
-            let task = Owner { task: self.interpreter().current_task(py)?, ..*caller };
-            holds = self.holds(py);
-            index = holds.find(self.number, &task).filter(|&index| fits(&holds.entries[index]));
-        }
-        let index = index.or_else(|| holds.find(self.number, caller));
-        Ok((holds, index))
-    }
-
-    /// Leaves levels of the caller's plain hold. Without one it does nothing, as in filelock.
-    #[inline(always)]
-    pub fn release(
+    /// Whose hold a plain call is under: the running task's if it has a level that `fits`, or else
+    /// the caller's own.
+    pub fn current_owner(
         &self,
         py: Python<'_>,
         caller: Owner,
-        levels: usize,
-        finished: bool,
-    ) -> PyResult<()> {
-        if let (mut holds, Some(index)) =
-            self.current_hold(py, &caller, |it| it.plain_levels > 0)?
+        fits: fn(&Claim) -> bool,
+    ) -> PyResult<Owner> {
+        let is_a_task_here = |it: &Owner| it.task.is_some() && it.thread == caller.thread;
+        if caller.task.is_some()
+            || !self.holds(py).levels.iter().any(|it| is_a_task_here(&it.claim.owner))
         {
-            holds.leave(index, levels, finished);
+            return Ok(caller);
         }
-        Ok(())
-    }
-
-    /// The `__exit__` of a plain `with`, which releases for the owner that entered it.
-    #[inline(always)]
-    pub fn exit(&self, blocks: &OpenBlocks<()>, exception: &Bound<'_, PyAny>) -> PyResult<()> {
-        let (py, caller) = (exception.py(), self.interpreter().caller_of_exit(exception.py()));
-        let block = blocks.leave(py, caller).map_err(|problem| self.refusal(problem))?;
-        self.release(py, block.map_or(caller, |(owner, ())| owner), 1, exception.is_none())
+        let task = Owner { task: self.interpreter().current_task(py)?, ..caller };
+        let has_level = self.holds(py).levels_of(self.number, task).any(|(_, it)| fits(&it.claim));
+        Ok(if has_level { task } else { caller })
     }
 
     #[cold]
     pub fn refusal(&self, problem: &str) -> PyErr {
         PyRuntimeError::new_err(format!("{}: {problem}", self.path.display()))
     }
-}
-
-fn os_error(error: &io::Error, path: &Path) -> PyErr {
-    PyOSError::new_err((
-        error.raw_os_error(),
-        error.kind().to_string(),
-        path.as_os_str().to_owned(),
-    ))
 }
 
 impl Drop for OpenLock {

@@ -64,31 +64,47 @@ impl Owner {
     }
 }
 
+/// The addresses of a Python frame and of its code. They tell apart the blocks of one thread or task
+/// that need not end in order, such as those of two generators.
+pub type Site = (usize, usize);
+
 /// Who entered each of an object's open `with` blocks. A generator's may be left by another.
-pub struct OpenBlocks<T>(StateCell<Vec<(Owner, T)>>);
+pub struct OpenBlocks<T>(StateCell<Vec<(Owner, Option<Site>, T)>>);
 
 impl<T> OpenBlocks<T> {
     pub fn new() -> Self {
         Self(StateCell::new(Vec::new()))
     }
 
-    #[inline(always)]
-    pub fn enter(&self, py: Python<'_>, caller: Owner, block: T) {
-        self.0.get(py).push((caller, block));
+    pub fn len(&self, py: Python<'_>) -> usize {
+        self.0.get(py).len()
     }
 
-    /// Takes out the caller's innermost block, even one from before a fork, or else another's. It
-    /// fails if several others could be meant: to end the wrong hold would let a writer in beside it.
     #[inline(always)]
-    pub fn leave(&self, py: Python<'_>, caller: Owner) -> Result<Option<(Owner, T)>, &str> {
+    pub fn enter(&self, py: Python<'_>, caller: Owner, site: Option<Site>, block: T) {
+        self.0.get(py).push((caller, site, block));
+    }
+
+    /// Takes out the innermost block of that site, or else the caller's, even one from before a fork,
+    /// or else another's. It fails if several others could be meant: to end the wrong hold would let a
+    /// writer in beside it.
+    #[inline(always)]
+    pub fn leave(
+        &self,
+        py: Python<'_>,
+        caller: Owner,
+        site: Option<Site>,
+    ) -> Result<Option<T>, &str> {
         let mut blocks = self.0.get(py);
         let place = |owner: &Owner| (owner.thread.number, owner.task.ok_or(owner.greenlet));
-        if let Some(index) = blocks.iter().rposition(|(owner, _)| place(owner) == place(&caller)) {
-            return Ok(Some((caller, blocks.remove(index).1)));
+        let at_site = site.and_then(|_| blocks.iter().rposition(|it| it.1 == site));
+        let own = || blocks.iter().rposition(|(owner, ..)| place(owner) == place(&caller));
+        if let Some(index) = at_site.or_else(own) {
+            return Ok(Some(blocks.remove(index).2));
         }
-        blocks.retain(|(owner, _)| owner.thread.fork_count == caller.thread.fork_count);
-        let has_one_owner = blocks.iter().all(|(owner, _)| owner.is(&blocks[0].0));
+        blocks.retain(|(owner, ..)| owner.thread.fork_count == caller.thread.fork_count);
+        let has_one_owner = blocks.iter().all(|(owner, ..)| owner.is(&blocks[0].0));
         let problem = "several threads or tasks have entered this block, so another cannot leave it; leave it where it was entered";
-        if has_one_owner { Ok(blocks.pop()) } else { Err(problem) }
+        if has_one_owner { Ok(blocks.pop().map(|it| it.2)) } else { Err(problem) }
     }
 }

@@ -4,7 +4,6 @@ use std::ffi::OsStr;
 use std::sync::OnceLock;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
-use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
 use pyo3::exceptions::{PyTypeError, PyValueError};
@@ -12,8 +11,9 @@ use pyo3::prelude::*;
 use pyo3::types::{PyDict, PyTuple};
 
 use crate::hold::Hold;
-use crate::hold_table::{Entry, Grant, Mode};
-use crate::open_lock::{Claim, OpenLock};
+use crate::hold_table::{Claim, Form, Grant, Level, Mode};
+use crate::interpreter::site;
+use crate::open_lock::OpenLock;
 use crate::owner::{OpenBlocks, Owner};
 use crate::wait::{Wait, duration};
 
@@ -23,33 +23,38 @@ const NO_LIMIT: f64 = -1.0;
 #[pyclass(frozen, subclass, module = "anonlock._native")]
 pub struct Request {
     /// Set apart from `__new__`, so that a subclass can have any arguments.
-    bound: OnceLock<(Py<OpenLock>, Mode)>,
-    /// Why a copy could not be opened.
-    failure: OnceLock<Py<PyAny>>,
+    bound: OnceLock<(Opened, Mode)>,
     /// The bits of a number of seconds.
     timeout: AtomicU64,
     blocking: AtomicBool,
-    /// The hold with no death and no slot to report, so that most blocks make no new object.
+    /// What the first block was told. Those that are told the same need no new object.
     usual_hold: OnceLock<Py<Hold>>,
-    blocks: OpenBlocks<()>,
-    async_blocks: OpenBlocks<()>,
+    /// Those of `with`, and those of `async with`.
+    blocks: [OpenBlocks<Claim>; 2],
+}
+
+#[derive(FromPyObject)]
+enum Opened {
+    Lock(Py<OpenLock>),
+    /// Why a copy could not be opened. Every use raises it.
+    Failure(Py<PyAny>),
 }
 
 /// How an `async with` begins.
 #[derive(IntoPyObject)]
 enum Start {
-    Held(Hold),
+    Held(Py<Hold>),
     Waiting(Wait),
 }
 
 impl Request {
     #[inline(always)]
     fn bound<'a, 'py>(&'a self, py: Python<'py>) -> PyResult<(&'a Bound<'py, OpenLock>, Mode)> {
-        let (lock, mode) = self.bound.get().ok_or_else(|| match self.failure.get() {
-            Some(failure) => PyErr::from_value(failure.bind(py).clone()),
-            None => PyTypeError::new_err("this lock's __init__ was never called"),
-        })?;
-        Ok((lock.bind(py), *mode))
+        match self.bound.get() {
+            Some((Opened::Lock(lock), mode)) => Ok((lock.bind(py), *mode)),
+            Some((Opened::Failure(error), _)) => Err(PyErr::from_value(error.bind(py).clone())),
+            None => Err(PyTypeError::new_err("this lock's __init__ was never called")),
+        }
     }
 
     /// How long to wait. What is `None` comes from the lock's defaults.
@@ -59,31 +64,96 @@ impl Request {
         if blocking { duration(timeout.unwrap_or(self.timeout())) } else { Duration::ZERO }
     }
 
+    /// Takes the lock, in a plain call or block.
     #[inline(always)]
-    fn enter(&self, py: Python<'_>, owner: Owner, timeout: Duration) -> PyResult<Grant> {
-        let (lock, mode) = self.bound(py)?;
-        if let (mut holds, Some(index)) = lock.get().current_hold(py, &owner, |_| true)? {
-            let grant = nested(lock.get(), &holds.entries[index], mode)?;
-            holds.entries[index].plain_levels += 1;
+    fn take(
+        lock: &Bound<'_, OpenLock>,
+        claim: &mut Claim,
+        limit: impl FnOnce() -> Duration,
+    ) -> PyResult<Grant> {
+        if let Some(grant) = take_at_once(lock, claim)? {
             return Ok(grant);
         }
-        let claim = Claim { owner, mode };
-        let mut future = lock.get().future(py, mode, timeout)?;
-        match future.as_mut().poll(&mut Context::from_waker(Waker::noop())) {
-            Poll::Ready(result) => lock.get().record(py, claim, result),
-            Poll::Pending => Wait::block(lock, claim, timeout, future),
-        }
+        let hold = Wait::new(lock, *claim, limit())?.block(lock.py())?;
+        *claim = hold.claim;
+        Ok(hold.grant)
     }
 
-    fn leave(&self, py: Python<'_>, levels: usize, finished: bool) -> PyResult<()> {
+    /// Notes that `caller` has the lock, and is about to run a block.
+    #[inline(always)]
+    fn open_block(
+        &self,
+        lock: &Bound<'_, OpenLock>,
+        caller: Owner,
+        claim: Claim,
+        grant: Grant,
+    ) -> PyResult<Py<Hold>> {
+        let (py, is_async) = (lock.py(), claim.form == Form::AsyncWith);
+        let site = claim.is_slot().then(|| site(py, is_async)).flatten();
+        self.blocks[usize::from(is_async)].enter(py, caller, site, claim);
+        if let Some(hold) = self.usual_hold.get().filter(|it| it.get().grant == grant) {
+            return Ok(hold.clone_ref(py));
+        }
+        let hold = Py::new(py, Hold::new(lock, claim, grant))?;
+        let _ = self.usual_hold.set(hold.clone_ref(py));
+        Ok(hold)
+    }
+
+    #[inline(always)]
+    fn leave_block(
+        &self,
+        py: Python<'_>,
+        is_async: bool,
+        task: Option<u64>,
+        finished: bool,
+    ) -> PyResult<()> {
+        let (lock, mode) = self.bound(py)?;
+        let caller = Owner { task, ..lock.get().interpreter().caller_of_exit(py) };
+        let blocks = &self.blocks[usize::from(is_async)];
+        let is_unclear = matches!(mode, Mode::Slot(_)) && blocks.len(py) > 1;
+        let block = blocks.leave(py, caller, is_unclear.then(|| site(py, is_async)).flatten());
+        if let Some(block) = block.map_err(|problem| lock.get().refusal(problem))? {
+            lock.get().holds(py).exit(&block, finished);
+        }
+        Ok(())
+    }
+
+    /// The lock, and the owner whose levels `release()` and `abandon()` end.
+    fn releaser<'a>(&'a self, py: Python<'a>) -> PyResult<(&'a OpenLock, Owner)> {
         let lock = self.bound(py)?.0.get();
-        lock.release(py, lock.interpreter().caller(py, None), levels, finished)
+        Ok((lock, lock.current_owner(py, lock.interpreter().caller(py, None), is_plain)?))
+    }
+
+    fn release_all(&self, py: Python<'_>, finished: bool) -> PyResult<()> {
+        let (lock, owner) = self.releaser(py)?;
+        let is_own = |it: &Claim| it.lock == lock.number && it.owner.is(&owner) && is_plain(it);
+        lock.holds(py).end_all(is_own, Some(finished));
+        Ok(())
     }
 }
 
-fn nested(lock: &OpenLock, outer: &Entry, mode: Mode) -> PyResult<Grant> {
-    let problem = "a shared hold or a slot cannot be turned into this one; release it first";
-    outer.cover(mode).ok_or_else(|| lock.refusal(problem))
+fn is_plain(claim: &Claim) -> bool {
+    claim.form != Form::AsyncWith
+}
+
+/// Enters a hold that the caller has, or makes a first attempt. In the former case the claim becomes
+/// that hold's owner's.
+#[inline(always)]
+fn take_at_once(lock: &Bound<'_, OpenLock>, claim: &mut Claim) -> PyResult<Option<Grant>> {
+    let (py, lock) = (lock.py(), lock.get());
+    if !lock.holds(py).levels.is_empty() {
+        let owner = lock.current_owner(py, claim.owner, |_| true)?;
+        let mut holds = lock.holds(py);
+        if let Some(grant) = holds.nest(*claim, owner) {
+            claim.owner = owner;
+            return Ok(Some(grant));
+        } else if claim.mode == Mode::Exclusive && holds.levels_of(lock.number, owner).count() > 0 {
+            let problem =
+                "a shared hold or a slot cannot be turned into this one; release it first";
+            return Err(lock.refusal(problem));
+        }
+    }
+    Ok(lock.first_attempt(py, claim.mode).map(|guard| lock.holds(py).begin(*claim, guard)))
 }
 
 /// A `bool`, or an integer, as `threading.Lock` takes.
@@ -103,12 +173,10 @@ impl Request {
     fn new(_args: &Bound<'_, PyTuple>, _kwargs: Option<&Bound<'_, PyDict>>) -> Self {
         Self {
             bound: OnceLock::new(),
-            failure: OnceLock::new(),
             timeout: NO_LIMIT.to_bits().into(),
             blocking: true.into(),
             usual_hold: OnceLock::new(),
-            blocks: OpenBlocks::new(),
-            async_blocks: OpenBlocks::new(),
+            blocks: [OpenBlocks::new(), OpenBlocks::new()],
         }
     }
 
@@ -125,45 +193,63 @@ impl Request {
     ) -> PyResult<Hold> {
         let _ = poll_interval;
         let limit = self.limit(timeout.map(number).transpose()?, blocking.map(flag).transpose()?);
-        let lock = self.bound(py)?.0;
-        let grant = self.enter(py, lock.get().interpreter().caller(py, None), limit)?;
-        Ok(Hold::new(lock, grant, true))
+        let (lock, mode) = self.bound(py)?;
+        let mut claim = lock.get().claim(py, None, mode, Form::Call);
+        let grant = Self::take(lock, &mut claim, || limit)?;
+        Ok(Hold::new(lock, claim, grant))
     }
 
     /// Undoes one `acquire()` of the caller, or with `force` all. Without one, it does nothing.
+    ///
+    /// For the object from `Lock.slot()`, it undoes the caller's latest `acquire()` of such a slot,
+    /// or else the oldest of another thread. Without one, it raises `ValueError`.
     #[pyo3(signature = (force = false))]
     fn release(&self, py: Python<'_>, #[pyo3(from_py_with = flag)] force: bool) -> PyResult<()> {
-        self.leave(py, if force { usize::MAX } else { 1 }, true)
+        if force {
+            return self.release_all(py, true);
+        }
+        let ((lock, owner), mode) = (self.releaser(py)?, self.bound(py)?.1);
+        let mut holds = lock.holds(py);
+        let own = holds.levels_of(lock.number, owner).filter(|(_, it)| is_plain(&it.claim));
+        let fit = |it: &Level| (it.claim.mode == mode, it.claim.form == Form::Call);
+        let mut found = own.max_by_key(|(_, it)| fit(it));
+        if matches!(mode, Mode::Slot(_)) && found.is_none_or(|(_, it)| fit(it) != (true, true)) {
+            let ours = (lock.number, owner.thread.fork_count);
+            let is_ours = |it: &Claim| (it.lock, it.owner.thread.fork_count) == ours;
+            let mut all = holds.levels.iter().enumerate();
+            found = all.find(|(_, it)| is_ours(&it.claim) && fit(it) == (true, true));
+            if found.is_none() {
+                let problem = "a slot was released more often than acquire() took one";
+                return Err(PyValueError::new_err(format!("{}: {problem}", lock.path.display())));
+            }
+        }
+        if let Some((index, _)) = found {
+            holds.end(index, Some(true));
+        }
+        Ok(())
     }
 
     /// Like `release(force=True)`, but the next holder sees `owner_died`.
     fn abandon(&self, py: Python<'_>) -> PyResult<()> {
-        self.leave(py, usize::MAX, false)
+        self.release_all(py, false)
     }
 
     fn __enter__(&self, py: Python<'_>) -> PyResult<Py<Hold>> {
-        let lock = self.bound(py)?.0;
-        let caller = lock.get().interpreter().caller(py, None);
-        let grant = self.enter(py, caller, self.limit(None, None))?;
-        self.blocks.enter(py, caller, ());
-        if grant != Grant::default() {
-            return Py::new(py, Hold::new(lock, grant, false));
-        }
-        if let Some(hold) = self.usual_hold.get() {
-            return Ok(hold.clone_ref(py));
-        }
-        let hold = Py::new(py, Hold::new(lock, grant, false))?;
-        Ok(self.usual_hold.get_or_init(|| hold).clone_ref(py))
+        let (lock, mode) = self.bound(py)?;
+        let mut claim = lock.get().claim(py, None, mode, Form::With);
+        let caller = claim.owner;
+        let grant = Self::take(lock, &mut claim, || self.limit(None, None))?;
+        self.open_block(lock, caller, claim, grant)
     }
 
-    #[pyo3(signature = (kind, _error, _trace, /))]
+    /// With this signature PyO3 parses no arguments. Benchmark row: "`with lock:`".
+    #[pyo3(signature = (*args, **_kwargs))]
     fn __exit__(
         &self,
-        kind: &Bound<'_, PyAny>,
-        _error: &Bound<'_, PyAny>,
-        _trace: &Bound<'_, PyAny>,
+        args: &Bound<'_, PyTuple>,
+        _kwargs: Option<&Bound<'_, PyDict>>,
     ) -> PyResult<()> {
-        self.bound(kind.py())?.0.get().exit(&self.blocks, kind)
+        self.leave_block(args.py(), false, None, args.get_borrowed_item(0)?.is_none())
     }
 
     /// Whether this thread, greenlet or task holds the lock.
@@ -176,10 +262,8 @@ impl Request {
     #[getter]
     fn lock_counter(&self, py: Python<'_>) -> PyResult<usize> {
         let lock = self.bound(py)?.0.get();
-        let caller = lock.interpreter().caller(py, None);
-        let (holds, index) = lock.current_hold(py, &caller, |_| true)?;
-        let entry = index.map(|index| &holds.entries[index]);
-        Ok(entry.map_or(0, |entry| entry.plain_levels + entry.async_levels))
+        let owner = lock.current_owner(py, lock.interpreter().caller(py, None), |_| true)?;
+        Ok(lock.holds(py).levels_of(lock.number, owner).count())
     }
 
     /// The lock file's path.
@@ -213,50 +297,26 @@ impl Request {
 
     /// The hold is shared, or one of `slots`, or else exclusive.
     #[pyo3(signature = (lock, shared = false, slots = None))]
-    fn _bind(&self, lock: Py<OpenLock>, shared: bool, slots: Option<usize>) -> PyResult<()> {
+    fn _bind(&self, lock: Opened, shared: bool, slots: Option<u16>) -> PyResult<()> {
         let mode = if shared { Mode::Shared } else { slots.map_or(Mode::Exclusive, Mode::Slot) };
         self.bound.set((lock, mode)).map_err(|_| PyTypeError::new_err("this lock is already open"))
     }
 
-    /// Instead of `_bind`: every use raises this.
-    fn _fail(&self, error: Py<PyAny>) {
-        let _ = self.failure.set(error);
-    }
-
+    /// After a `Wait`, call `_open_block`.
     fn _enter_task(&self, py: Python<'_>, task: Option<u64>) -> PyResult<Start> {
         let (lock, mode) = self.bound(py)?;
-        let owner = lock.get().interpreter().caller(py, task);
-        let held = |grant: Grant| Start::Held(Hold::new(lock, grant, false));
-        let mut holds = lock.get().holds(py);
-        if let Some(index) = holds.find(lock.get().number, &owner) {
-            let grant = nested(lock.get(), &holds.entries[index], mode)?;
-            holds.entries[index].async_levels += 1;
-            return Ok(held(grant));
-        }
-        drop(holds);
-        let (claim, limit) = (Claim { owner, mode }, self.limit(None, None));
-        let mut future = lock.get().future(py, mode, limit)?;
-        match future.as_mut().poll(&mut Context::from_waker(Waker::noop())) {
-            Poll::Ready(result) => lock.get().record(py, claim, result).map(held),
-            Poll::Pending => Wait::new(lock, claim, limit, Some(future)).map(Start::Waiting),
+        let mut claim = lock.get().claim(py, task, mode, Form::AsyncWith);
+        match take_at_once(lock, &mut claim)? {
+            Some(grant) => self.open_block(lock, claim.owner, claim, grant).map(Start::Held),
+            None => Wait::new(lock, claim, self.limit(None, None)).map(Start::Waiting),
         }
     }
 
-    /// The task has its hold, and is about to run the block.
-    fn _open_block(&self, py: Python<'_>, task: Option<u64>) -> PyResult<()> {
-        self.async_blocks.enter(py, self.bound(py)?.0.get().interpreter().caller(py, task), ());
-        Ok(())
+    fn _open_block(&self, py: Python<'_>, hold: &Hold) -> PyResult<Py<Hold>> {
+        self.open_block(self.bound(py)?.0, hold.claim.owner, hold.claim, hold.grant)
     }
 
     fn _leave_task(&self, py: Python<'_>, task: Option<u64>, finished: bool) -> PyResult<()> {
-        let lock = self.bound(py)?.0.get();
-        let block = self.async_blocks.leave(py, lock.interpreter().caller(py, task));
-        let block = block.map_err(|problem| lock.refusal(problem))?;
-        let mut holds = lock.holds(py);
-        if let Some(index) = block.and_then(|(owner, ())| holds.find(lock.number, &owner)) {
-            holds.entries[index].async_levels = holds.entries[index].async_levels.saturating_sub(1);
-            holds.leave(index, 0, finished);
-        }
-        Ok(())
+        self.leave_block(py, true, task, finished)
     }
 }

@@ -6,10 +6,10 @@ use std::time::{Duration, Instant};
 use pyo3::prelude::*;
 
 use crate::hold::Hold;
-use crate::hold_table::{Grant, LockFuture, Mode, WaitKey};
-use crate::interpreter::call;
-use crate::open_lock::{Claim, OpenLock};
-use crate::owner::{Thread, unique_number};
+use crate::hold_table::{Claim, Form, Mode, WaitKey};
+use crate::interpreter::{call, exception};
+use crate::open_lock::OpenLock;
+use crate::owner::Thread;
 use crate::wake::Waker;
 
 /// A negative number of seconds has no limit.
@@ -29,32 +29,22 @@ pub struct Wait {
     key: WaitKey,
     began: Instant,
     timeout: Duration,
-    /// Why a wait without a limit might never end. It then makes one try instead.
+    /// Why the wait might be for the caller itself. It then makes one try instead.
     deadlock: Option<&'static str>,
 }
 
 impl Wait {
-    /// `future` is one that has been polled already.
     #[cold]
-    pub fn new(
-        lock: &Bound<'_, OpenLock>,
-        claim: Claim,
-        timeout: Duration,
-        future: Option<LockFuture>,
-    ) -> PyResult<Self> {
-        let Claim { owner, mode } = claim;
+    pub fn new(lock: &Bound<'_, OpenLock>, claim: Claim, timeout: Duration) -> PyResult<Self> {
+        let owner = claim.owner;
         let cooperative =
             owner.task.is_none() && lock.get().interpreter().is_cooperative(lock.py())?;
-        let key = (owner.thread, owner.greenlet, unique_number());
+        let key = (owner.thread, owner.greenlet, claim.number);
         let mut holds = lock.get().holds(lock.py());
         if owner.task.is_none() {
             holds.withdraw_waits_behind(&owner, cooperative);
         }
-        let deadlock =
-            holds.deadlock(&owner, mode, cooperative).filter(|_| timeout == Duration::MAX);
-        if let (Some(future), None) = (future, deadlock) {
-            holds.pending.insert(key, (future, task::Waker::noop().clone()));
-        }
+        let deadlock = holds.deadlock(&claim, timeout, cooperative);
         let timeout = if deadlock.is_some() { Duration::ZERO } else { timeout };
         Ok(Self {
             lock: lock.clone().unbind(),
@@ -66,27 +56,21 @@ impl Wait {
         })
     }
 
-    /// Sleeps until `future` is ready, or a signal's handler raises an exception.
+    /// Sleeps until the wait ends, or a signal's handler raises an exception.
     #[cold]
-    pub fn block(
-        lock: &Bound<'_, OpenLock>,
-        claim: Claim,
-        timeout: Duration,
-        future: LockFuture,
-    ) -> PyResult<Grant> {
-        let py = lock.py();
-        let wait = Bound::new(py, Self::new(lock, claim, timeout, Some(future))?)?;
+    pub fn block(self, py: Python<'_>) -> PyResult<Hold> {
+        if let Some(hold) = self.poll(py, None)? {
+            return Ok(hold);
+        }
+        let (number, wait) = (self.claim.number, Bound::new(py, self)?);
+        let lock = wait.get().lock.bind(py);
         let hold = call(lock.get().interpreter().block.bind(py), (&wait,));
         wait.get().close(py);
-        if hold.is_err() {
-            // A signal's handler may have raised it just after the lock was won.
-            let mut holds = lock.get().holds(py);
-            if let Some(index) = holds.find(lock.get().number, &claim.owner) {
-                let owner_died = holds.entries[index].guard.owner_died();
-                holds.leave(index, 1, !owner_died);
-            }
-        }
-        Ok(hold?.cast::<Hold>()?.get().grant)
+        // A signal's handler may have raised its exception just after the lock was won.
+        let hold =
+            hold.inspect_err(|_| lock.get().holds(py).end_all(|it| it.number == number, None))?;
+        let &Hold { claim, grant, .. } = hold.cast::<Hold>()?.get();
+        Ok(Hold::new(lock, claim, grant))
     }
 }
 
@@ -95,12 +79,12 @@ impl Wait {
     /// For a `FileLock`: an exclusive hold, which only `OpenLock.close` ends.
     #[new]
     fn exclusive(lock: &Bound<'_, OpenLock>, timeout: f64, task: Option<u64>) -> PyResult<Self> {
-        let owner = lock.get().interpreter().caller(lock.py(), task);
-        Self::new(lock, Claim { owner, mode: Mode::Exclusive }, duration(timeout), None)
+        let claim = lock.get().claim(lock.py(), task, Mode::Exclusive, Form::Call);
+        Self::new(lock, claim, duration(timeout))
     }
 
     /// The hold, or else `None`, and `waker` will be woken when it is time to poll again.
-    fn poll(&self, py: Python<'_>, waker: Option<&Waker>) -> PyResult<Option<Hold>> {
+    pub fn poll(&self, py: Python<'_>, waker: Option<&Waker>) -> PyResult<Option<Hold>> {
         let (lock, waker) = (self.lock.get(), waker.map_or(task::Waker::noop(), |waker| &waker.0));
         let pending = lock.holds(py).pending.remove(&self.key);
         let remaining = self.timeout.saturating_sub(self.began.elapsed());
@@ -110,13 +94,15 @@ impl Wait {
             lock.holds(py).pending.insert(self.key, (future, waker.clone()));
             return Ok(None);
         };
-        if let (Ok(None), Some(problem)) = (&result, self.deadlock) {
-            return Err(lock.refusal(problem));
-        }
+        let guard = result.map_err(exception)?.ok_or_else(|| match self.deadlock {
+            Some(problem) => lock.refusal(problem),
+            None => lock.interpreter().timeout(py, &lock.path),
+        })?;
         // A signal's handler may have forked.
         let mut claim = self.claim;
         claim.owner.thread = Thread::current();
-        Ok(Some(Hold::new(self.lock.bind(py), lock.record(py, claim, result)?, false)))
+        let grant = lock.holds(py).begin(claim, guard);
+        Ok(Some(Hold::new(self.lock.bind(py), claim, grant)))
     }
 
     /// The longest time between polls. There is none, since the waker is always woken.

@@ -1,11 +1,15 @@
 """`FileLock` and `AsyncFileLock`."""
 
 import asyncio
+import contextlib
+import fcntl
 import os
 import pathlib
 import shutil
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
+from unittest import mock
 
 import anonlock
 from anonlock import AsyncFileLock, FileLock, Timeout
@@ -211,6 +215,19 @@ class Holds(FileScene):
         self.assertIsNot(AsyncFileLock(self.path, is_singleton=True), lock)
         self.assertRaisesRegex(ValueError, "timeout", FileLock, self.path, 3, is_singleton=True)
 
+    def test_a_singleton_is_compared_as_it_is_now(self):
+        lock = FileLock(self.path, is_singleton=True)
+        self.assertIs(FileLock(self.path, -5, is_singleton=True), lock)
+        lock.timeout = 3
+        self.assertIs(FileLock(self.path, 3, is_singleton=True), lock)
+        self.assertRaisesRegex(ValueError, "timeout", FileLock, self.path, is_singleton=True)
+
+    def test_dump_shows_how_long_it_has_been_held(self):
+        start = time.time()
+        with FileLock(self.path):
+            [member] = anonlock.inspect(self.path).members
+        self.assertTrue(0 <= member.seconds <= time.time() - start + 1e-5)
+
     def test_it_decorates(self):
         self.assertFalse(FileLock(self.path)(self.is_free)())
         self.assertRaises(TypeError, FileLock(self.path), asyncio.sleep)
@@ -242,6 +259,47 @@ class Holds(FileScene):
         }.items():
             with self.assertRaisesRegex((TypeError, ValueError), name):
                 FileLock(self.path, **{name: value})
+
+
+class Flock(FileScene):
+    def can_flock(self, operation=fcntl.LOCK_SH):
+        with open(self.path) as file, contextlib.suppress(BlockingIOError):
+            return fcntl.flock(file, operation | fcntl.LOCK_NB) is None
+
+    def test_it_and_a_shared_flock_exclude_each_other(self):
+        with FileLock(self.path) as lock:
+            self.assertFalse(self.can_flock())
+        self.assertTrue(self.can_flock())
+        with open(self.path) as reader:
+            fcntl.flock(reader, fcntl.LOCK_SH)
+            self.assertRaises(Timeout, lock.acquire, blocking=False)
+            with lock.acquire(cancel_check=reader.close):
+                self.assertTrue(reader.closed)
+
+    def test_a_try_outwaits_the_shared_flock_with_which_dump_looks(self):
+        with open(self.path) as looker:
+            fcntl.flock(looker, fcntl.LOCK_SH)
+            with FileLock(self.path).acquire(blocking=False, cancel_check=looker.close):
+                self.assertTrue(looker.closed)
+
+    def test_holders_exclude_each_other_without_it(self):
+        with mock.patch("anonlock._native.OpenLock.try_flock", return_value=True):
+            with FileLock(self.path):
+                self.assertTrue(self.can_flock())
+                self.assertFalse(in_thread(lambda: can_take(FileLock(self.path))))
+                self.fork(lambda: self.assertFalse(can_take(FileLock(self.path))))()
+
+    def test_a_child_that_c_code_forks_does_not_keep_it(self):
+        parent = self.python("""
+            import ctypes, os
+            with anonlock.FileLock(lock.lock_file):
+                if ctypes.PyDLL(None).fork() == 0:
+                    os.write(1, b"forked\\n")
+                    os.read(0, 1)
+                os._exit(0)
+        """)
+        self.assertEqual((parent.stdout.readline(), parent.wait()), ("forked\n", 0))
+        self.assertTrue(self.can_flock(fcntl.LOCK_EX))
 
 
 class Tasks(FileScene):

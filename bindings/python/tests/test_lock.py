@@ -87,9 +87,8 @@ class Holds(Scene):
 
         lock = self.lock
         self.assertEqual(slots_under(lock), [None, None, 0, 0])
-        self.assertEqual(slots_under(lock.shared()), ["refused", None, "refused", "refused"])
-        with anonlock.Lock(self.path).slot(2):
-            self.assertEqual(slots_under(lock.slot(2)), ["refused", None, "refused", 1])
+        self.assertEqual(slots_under(lock.shared()), ["refused", None, "refused", 0])
+        self.assertEqual(slots_under(lock.slot(2)), ["refused", None, "refused", 1])
         self.assertTrue(self.is_free())
 
 

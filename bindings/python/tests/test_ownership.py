@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import contextvars
 import copy
 import inspect
 import os
@@ -88,6 +89,30 @@ class Tasks(FileScene):
         await lock.release()
         await second
         self.assertEqual(lock.lock_counter, 1)
+
+    @unittest.skipIf(sys.version_info < (3, 11), "create_task has no `context`")
+    @in_loop
+    async def test_tasks_that_share_a_context_take_turns(self):
+        lock, context, inside = AsyncFileLock(self.path), contextvars.copy_context(), []
+
+        async def work():
+            inside.append(True)
+            await asyncio.create_task(lock(asyncio.sleep)(0))  # It is started inside the hold.
+            self.assertEqual(len(inside), 1)
+            inside.pop()
+
+        async def through_another_task():
+            async with await wait_for(lock.acquire()), lock:
+                await work()
+
+        async def of_a_call():
+            await asyncio.create_task(lock.acquire(), context=context)
+            await work()
+            await lock.release()
+
+        for task in (lock(work), through_another_task, of_a_call):
+            tasks = (lock(work), task, task, task)
+            await asyncio.gather(*(asyncio.create_task(it(), context=context) for it in tasks))
 
     @in_loop
     async def test_a_parent_that_has_left_waits_for_its_child(self):

@@ -1,5 +1,5 @@
 """One `acquire()` of a `FileLock`: open the file, wait, and start again if it was deleted, or if
-filelock has it."""
+another program has an `flock` on it."""
 
 from __future__ import annotations
 
@@ -11,8 +11,6 @@ from . import _native, _waiting
 from ._interpreter import INTERPRETER
 from ._opening import Retry, absolute
 from ._timeout import Timeout
-
-os.register_at_fork(after_in_child=_native.close_inherited_flocks)
 
 
 class Attempt:
@@ -71,15 +69,17 @@ class Attempt:
                 return None
         except BlockingIOError:  # The file was replaced or truncated under us.
             hold = None
-        has_flock = hold is not None and self.lock.share_flock()
+        has_flock = hold is not None and self.lock.try_flock(True)
         # Only now: the last holder may have deleted the file just before it unlocked.
         is_there = self.lock.check_path()
         if hold is not None and has_flock and is_there:
             return self.lock, hold.owner_died
+        is_late = hold is not None and is_there and self._retry.waited >= self._retry.timeout
+        # A shared `flock` gets a moment more, since `anonlock dump` takes one to look.
+        if is_late and not self.lock.try_flock(False):
+            raise Timeout(self._lock_file)
         # We wait for filelock with no hold, which would stay taken if our loop were paused.
         self.close()
-        if hold is not None and is_there and self._retry.waited >= self._retry.timeout:
-            raise Timeout(self._lock_file)
         return None
 
     def _open(self) -> _native.OpenLock:

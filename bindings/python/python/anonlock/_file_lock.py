@@ -63,15 +63,21 @@ class _Singletons(abc.ABCMeta):
         may_be_one = is_asked or cls not in (FileLock, AsyncFileLock)
         with _singletons_mutex if is_asked else contextlib.nullcontext():
             # A subclass's `__init__` must not run again, but only it knows what a new call means.
-            if may_be_one and _singletons and (first := _singletons.get(call())) is not None:
-                return first
-            if not (new := super().__call__(*args, **kwargs)).is_singleton:
-                return new
-            with _singletons_mutex:
-                first = _singletons.setdefault((cls, os.path.realpath(new.lock_file)), new)
-                if first is new:
-                    _singletons[call()] = new
-        if differing := [name for name, it in new._options.items() if it != first._options[name]]:
+            new = first = _singletons.get(call()) if may_be_one and _singletons else None
+            if new is None:
+                if not (new := super().__call__(*args, **kwargs)).is_singleton:
+                    return new
+                with _singletons_mutex:
+                    first = _singletons.setdefault((cls, os.path.realpath(new.lock_file)), new)
+                    if first is new:
+                        _singletons[call()] = new
+                        return new
+        assert first is not None
+        asked, now = new._options, {**first._options, **vars(first._changed)}
+        differing = [name for name in asked if asked[name] != now[name]]
+        if asked["timeout"] < 0 and now["timeout"] < 0:  # Neither has a limit.
+            differing = [name for name in differing if name != "timeout"]
+        if differing:
             raise ValueError(f"{new.lock_file}: the singleton has another {', '.join(differing)}")
         return first
 
@@ -292,6 +298,7 @@ class AsyncFileLock(BaseFileLock):
         level = Level(task_number(caller))
         if caller is not None:
             ownership.refused.add(caller)
+            level.note_rivals(level.task)
 
         async def acquire() -> _AsyncAcquired[Self]:
             runner = task_number(required_task())
@@ -299,6 +306,7 @@ class AsyncFileLock(BaseFileLock):
                 return await AsyncFileLock.acquire(
                     self, timeout, poll_interval, blocking=blocking, cancel_check=cancel_check
                 )
+            level.note_rivals(runner)
             if not ownership.nest(level):
                 attempt = self._attempt(timeout, poll_interval, blocking, cancel_check, runner)
                 try:
@@ -307,7 +315,7 @@ class AsyncFileLock(BaseFileLock):
                     ownership.undo(level, None)
                     attempt.close()
                     raise
-            ownership.grant(level, caller)
+            ownership.grant(level, caller, runner)
             return _AsyncAcquired(self, level)
 
         return acquire()

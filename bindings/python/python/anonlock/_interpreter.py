@@ -4,15 +4,13 @@ from __future__ import annotations
 
 import itertools
 import sys
-import weakref
+from typing import Any
 
 from . import _native
 from ._timeout import Timeout
 from ._waiting import block, greenlet_hub
 
 _numbers = itertools.count()
-# Not `id(task)`: a hold can outlive its task, and a new task must not be taken for that one.
-_tasks: weakref.WeakKeyDictionary[object, int] = weakref.WeakKeyDictionary()
 
 
 def running_task() -> object:
@@ -29,8 +27,11 @@ def required_task() -> object:
     return task
 
 
-def task_number(task: object) -> int | None:
-    return None if task is None else _tasks.setdefault(task, next(_numbers))
+def task_number(task: Any) -> int | None:  # noqa: ANN401
+    """Not `id(task)`: a hold can outlive its task, and a new task must not pass for that one."""
+    if task is not None and not hasattr(task, "_anonlock_number"):
+        task._anonlock_number = next(_numbers)
+    return None if task is None else task._anonlock_number
 
 
 def current_task() -> int | None:

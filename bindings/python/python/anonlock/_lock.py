@@ -20,19 +20,22 @@ class Request(_native.Request):
     """One way to take a lock: for `with`, for `async with`, or to decorate a function."""
 
     __module__ = "anonlock"
+    _made_from: tuple[Lock, bool, int | None]
 
     async def __aenter__(self) -> _native.Hold:
-        task = task_number(required_task())
-        if isinstance(hold := self._enter_task(task), _native.Wait):
+        if isinstance(hold := self._enter_task(task_number(required_task())), _native.Wait):
             with contextlib.closing(hold) as wait:
-                hold = await _waiting.in_task(wait)
-        self._open_block(task)
+                return self._open_block(wait.poll(None) or await _waiting.in_task(wait))
         return hold
 
     async def __aexit__(
         self, kind: type[BaseException] | None, error: BaseException | None, traceback: object
     ) -> None:
-        self._leave_task(current_task(), finished=kind is None)
+        self._leave_task(current_task(), kind is None)
+
+    def __reduce__(self) -> tuple[object, ...]:
+        """A copy is the same request to a copy of the lock, and holds nothing."""
+        return _request, (*self._made_from, self.timeout, self.blocking)
 
     def __call__(self, function: Function) -> Function:
         """Makes each call of `function`, plain or async, hold the lock."""
@@ -79,14 +82,14 @@ class Lock(Request):
     def slot(
         self, slots: int, *, timeout: float | None = None, blocking: bool | None = None
     ) -> Request:
-        """One of `slots` numbered holds. `Hold.slot` says which, from 0."""
+        """A semaphore of `slots` numbered holds. `Hold.slot` says which was taken, from 0."""
         if not 1 <= slots <= 16384:
             problem = f"the number of slots must be from 1 to 16384, not {slots}"
             raise ValueError(f"{self.lock_file}: {problem}")
         return self._request(timeout, blocking, slots=slots)
 
     def __repr__(self) -> str:
-        place = self.lock_file if hasattr(self, "_open_lock") else self._origin[0]
+        place = self._origin[0] if isinstance(self._open_lock, OSError) else self.lock_file
         return f"<anonlock.Lock {place!r}>"
 
     def __reduce__(self) -> tuple[object, ...]:
@@ -106,7 +109,7 @@ class Lock(Request):
         self.timeout, self.blocking = timeout, blocking
         self._origin = (place_for_copies, named, mode)
         opening = Opening(place, named, mode, self.timeout if self.blocking else 0)
-        self._open_lock = _waiting.block(opening)
+        self._open_lock: _native.OpenLock | OSError = _waiting.block(opening)
         self._bind(self._open_lock)
 
     def _request(
@@ -117,11 +120,19 @@ class Lock(Request):
         slots: int | None = None,
     ) -> Request:
         _ = self.lock_file  # It raises the error of a copy that could not be opened.
-        request = Request()
-        request.timeout = self.timeout if timeout is None else timeout
-        request.blocking = self.blocking if blocking is None else blocking
-        request._bind(self._open_lock, shared, slots)
-        return request
+        timeout = self.timeout if timeout is None else timeout
+        return _request(
+            self, shared, slots, timeout, self.blocking if blocking is None else blocking
+        )
+
+
+def _request(
+    lock: Lock, shared: bool, slots: int | None, timeout: float, blocking: bool
+) -> Request:
+    request = Request()
+    request._made_from, request.timeout, request.blocking = (lock, shared, slots), timeout, blocking
+    request._bind(lock._open_lock, shared, slots)
+    return request
 
 
 def _reopen(
@@ -132,5 +143,6 @@ def _reopen(
         lock._open(place, place, named, mode, timeout, blocking)
     except OSError as error:
         # A multiprocessing worker would take it for a closed pipe, and drop the task in silence.
-        lock._fail(error)
+        lock._open_lock = error
+        lock._bind(error)
     return lock

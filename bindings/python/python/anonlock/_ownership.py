@@ -5,13 +5,15 @@ The rule:
 - A hold is the calling thread's or greenlet's. Without `thread_local` it is the object's.
 - Each `acquire()` adds a *level* to the hold, which ends with its last level.
 - A level is the task's that called `acquire()`, whichever task ran the call. While it lasts, that
-  task may add levels, and so may those that were started inside it. Other tasks wait.
+  task may add levels, and so may those that were started inside it. Other tasks wait, even those
+  that run in the same `Context`.
 - `release()` ends the caller's own level, whichever task runs it. A caller that has none may end
   another's, but not that of an `async with`, and not if its own `acquire()` failed.
 """
 
 from __future__ import annotations
 
+import contextlib
 import contextvars
 import itertools
 import threading
@@ -25,16 +27,32 @@ _per_thread = threading.local()
 # The levels that this task added, or was started inside.
 _in_context: contextvars.ContextVar[tuple[weakref.ref[Level], ...]]
 _in_context = contextvars.ContextVar("anonlock_levels", default=())
+_probe = contextvars.ContextVar[None]("anonlock_probe")
 
 
 class Level:
+    # The task that ran the `acquire()`, and a token of the context in which it did.
+    runner: int | None
+    token: contextvars.Token[None]
+    rivals: tuple[weakref.ref[Level], ...] = ()
+
     def __init__(self, task: int | None = None) -> None:
         self.number, self.caller, self.task = next(_numbers), INTERPRETER.identity(), task
 
     def admits(self, new: Level) -> bool:
         """Two calls that a task has under way at once take turns."""
-        is_earlier = self.task == new.task and self.number < new.number
-        return new.task is None or is_earlier or weakref.ref(self) in _in_context.get()
+        if new.task is None or self.task == new.task and self.number < new.number:
+            return True
+        return weakref.ref(self) in _in_context.get() and weakref.ref(self) not in new.rivals
+
+    def note_rivals(self, task: int | None) -> None:
+        """Finds the levels that are in the running `task`'s context only because another task has
+        that very context too. A task that is started inside a level has a copy."""
+        for known in _in_context.get():
+            if (level := known()) is not None and level.runner != task:
+                with contextlib.suppress(ValueError, RuntimeError):
+                    _probe.reset(level.token)  # It fails in any other context.
+                    level.token, self.rivals = _probe.set(None), (*self.rivals, known)
 
 
 def _own(levels: list[Level], caller: object, task: int | None) -> list[Level]:
@@ -81,9 +99,9 @@ class Ownership:
     def has_begun(self, lock: _native.OpenLock | None) -> bool:
         return any(hold.lock is lock for hold in self._ours())
 
-    def grant(self, level: Level, task: object) -> None:
+    def grant(self, level: Level, task: object, runner: int | None) -> None:
         """Lets `task`, and the tasks that are started from here on, come in under `level`."""
-        level.number = next(_numbers)
+        level.number, level.runner, level.token = next(_numbers), runner, _probe.set(None)
         self.refused.discard(task)
         _in_context.set((*(it for it in _in_context.get() if it()), weakref.ref(level)))
 
