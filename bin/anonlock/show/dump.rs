@@ -7,10 +7,10 @@ use std::time::Duration;
 use anonlock::cli::{Location, ProcessScan, inspect};
 use anonlock::{Error, ErrorKind};
 use clap::{ArgMatches, Command};
-use console::Term;
+use console::{Term, truncate_str};
 
+use super::json;
 use super::picture::picture;
-use super::{json, text};
 use crate::acquire::reasons;
 use crate::arguments::{self, Target, flag};
 use crate::failure::{Exit, Failure, NO_INPUT, TRY_LATER, directory_problem};
@@ -82,6 +82,6 @@ fn redraw(picture: &str) -> String {
     if lines.len() > room && room > 1 {
         lines[room - 1] = format!("... and {} more lines", lines.len() - room + 1);
     }
-    let draw = |line: &String| format!("\x1b[K{}\n", text::cut(line, columns.into()));
+    let draw = |line: &String| format!("\x1b[K{}\n", truncate_str(line, columns.into(), "..."));
     format!("\x1b[H{}\x1b[J", String::from_iter(lines.iter().take(room).map(draw)))
 }

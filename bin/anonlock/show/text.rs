@@ -58,7 +58,7 @@ pub fn heading(text: impl ToString) -> Cell {
 
 /// Lines up the cells. The last of a row may have any width.
 pub fn table(rows: &[Vec<Cell>]) -> String {
-    let width = |cell: &Cell| cell.1.chars().count();
+    let width = |cell: &Cell| console::measure_text_width(&cell.1);
     let mut widths: Vec<usize> = vec![0; rows.iter().map(Vec::len).max().unwrap_or(0)];
     for (column, cell) in rows.iter().flat_map(|row| row[..row.len() - 1].iter().enumerate()) {
         widths[column] = widths[column].max(width(cell));
@@ -70,27 +70,6 @@ pub fn table(rows: &[Vec<Cell>]) -> String {
         row.iter().zip(&widths).map(padded).collect::<String>().trim_end().to_owned() + "\n"
     };
     rows.iter().map(line).collect()
-}
-
-/// A painted line, cut to that many columns if it has more.
-pub fn cut(line: &str, columns: usize) -> String {
-    let (mut width, mut in_colour, mut end) = (0, false, 0);
-    for (at, character) in line.char_indices() {
-        if in_colour || character == '\x1b' {
-            in_colour = character != 'm';
-            continue;
-        }
-        if width + "...".len() <= columns {
-            end = at;
-        }
-        // From here on, a character may be twice as wide.
-        width += if character < '\u{1100}' { 1 } else { 2 };
-        if width > columns {
-            let plain = if *COLOURED { "\x1b[0m" } else { "" };
-            return format!("{}{plain}{}", &line[..end], ".".repeat(columns.min(3)));
-        }
-    }
-    line.to_owned()
 }
 
 pub fn age(member: &MemberInfo) -> String {

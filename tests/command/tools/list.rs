@@ -107,3 +107,13 @@ fn it_reads_the_processes_once_for_all_locks() {
     // Once for the processes' states, and once for their descriptors.
     assert_eq!(text(&output.stderr).matches("\"/proc\",").count(), 2);
 }
+
+#[test]
+fn wide_characters_keep_the_columns_in_line() {
+    let scene = Scene::new();
+    for name in ["abcdef", "日本語"] {
+        assert!(scene.anonlock(&["run", "--name", name, "true"]).status().unwrap().success());
+    }
+    let listed = text(&scene.anonlock(&["list"]).output().unwrap().stdout);
+    assert!(listed.contains("abcdef  free") && listed.contains("日本語  free"), "{listed}");
+}
