@@ -66,7 +66,7 @@ pub fn main(matches: &ArgMatches) -> Exit {
     })?;
     let shell = Process::of(std::os::unix::process::parent_id()).unwrap_or_default();
     let label = Label { name: shell.name, arguments: Arguments::Shell };
-    let args = LockArgs::new(matches, Requester::Block, label);
+    let mut args = LockArgs::new(matches, Requester::Block, label);
     if matches.get_flag("unlock") {
         let signals = Signals::take_over();
         let wait = Wait::new(&args, &signals, None);
@@ -80,11 +80,12 @@ pub fn main(matches: &ArgMatches) -> Exit {
     if let Some(cause) = line_break_at_end(path.as_os_str()) {
         return Err(Failure::new(USAGE, format!("{}: {cause}", shown(path))));
     }
+    args.identity = Some(Birth::of_this_process().0);
     lock(&block, &args)
 }
 
 fn lock(block: &Block, args: &LockArgs) -> Exit {
-    let (signals, birth) = (Signals::take_over(), Birth::of_this_process());
+    let signals = Signals::take_over();
     let mut wait = Wait::new(args, &signals, Some(block));
     loop {
         // To convert the descriptor's own hold would take it from under the enclosing block.
@@ -101,15 +102,13 @@ fn lock(block: &Block, args: &LockArgs) -> Exit {
             }
         }
         match wait.acquire(std::slice::from_ref(block.location()))?.and_then(|mut it| it.pop()) {
-            Some(Acquired { job: Some(job), kind, .. }) => {
-                match job.carry_in_block(block, kind, birth.0) {
-                    Ok(()) => {
-                        signals.finish(|| _ = block.release());
-                        return print_slot(kind).inspect_err(|_| _ = block.release());
-                    }
-                    Err(error) => wait.retry_after(error)?,
+            Some(Acquired { job: Some(job), kind, .. }) => match job.carry_in_block(block, kind) {
+                Ok(()) => {
+                    signals.finish(|| _ = block.release());
+                    return print_slot(kind).inspect_err(|_| _ = block.release());
                 }
-            }
+                Err(error) => wait.retry_after(error)?,
+            },
             Some(Acquired { job: None, kind, .. }) => return print_slot(kind),
             None => match signals.request_to_end() {
                 Some(signal) => die_of(signal),

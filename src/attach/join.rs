@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::set_up::set_up;
 use crate::contest::registers;
-use crate::error::{Error, ErrorKind, NotReady, Result};
+use crate::error::{ErrorKind, NotReady, Result};
 use crate::file::liveness::{self, Liveness, Users};
 use crate::file::{LockFile, OpenRequest};
 use crate::format::layout::{FIRST_CHUNK, MAX_MEMBERS};
@@ -29,24 +29,9 @@ pub fn attach_once(file: &LockFile, request: &OpenRequest) -> Result<Member> {
     let id = if alone {
         Some(Id::from_index(0))
     } else {
-        claim(&table, &liveness, request.consecutive, &[]).map_err(&failed)?
+        claim(file, &table, &liveness, request.consecutive, &[])?
     };
-    // Now that we hold a byte, nobody can set the file up anew. Somebody may have, just before.
-    if !table.records_intact() {
-        return raced(&table);
-    }
-    let Some(id) = id else {
-        // A process that is about to set the file up has every byte, too.
-        if table.used() < MAX_MEMBERS
-            || liveness::users(&file.file, None).map_err(&failed)? != Users::Members
-        {
-            return Err(not_ready(NotReady::Raced));
-        }
-        return Err(full(file));
-    };
-    if !make_room(file, &table, id)? {
-        return Err(not_ready(NotReady::Raced));
-    }
+    let Some(id) = id.filter(|_| table.records_intact()) else { return raced(&table) };
     let permutation =
         registers::random_permutation(table.layout.shape.registers).map_err(&failed)?;
     let member = Member::new(table, liveness, id, permutation, &request.label_or_program());
@@ -57,19 +42,37 @@ pub fn attach_once(file: &LockFile, request: &OpenRequest) -> Result<Member> {
     Ok(member)
 }
 
-/// Grows the file, if it lacks that record. Returns false if somebody has cut it again.
-pub fn make_room(file: &LockFile, table: &Table, id: Id) -> Result<bool> {
+/// Locks the byte of a record that no live member has, and grows the file if it lacks that record.
+/// Returns `None` if the file was cut or set up anew meanwhile. `ours` are the records that we have.
+pub fn claim(
+    file: &LockFile,
+    table: &Table,
+    liveness: &Liveness,
+    consecutive: bool,
+    ours: &[Id],
+) -> Result<Option<Id>> {
+    let failed = file.location.cannot("attach to the lock");
+    let id = seize_unused(table, liveness, consecutive, ours).map_err(&failed)?;
+    // Now that we hold a byte, nobody can set the file up anew. Somebody may have, just before.
+    if !table.records_intact() {
+        return Ok(None);
+    }
+    let Some(id) = id else {
+        // A process that is about to set the file up has every byte, too.
+        if table.used() < MAX_MEMBERS
+            || liveness::users(&file.file, None).map_err(&failed)? != Users::Members
+        {
+            return Ok(None);
+        }
+        let message =
+            format!("the limit of {MAX_MEMBERS} members is reached; try again when some have left");
+        return Err(file.location.error(ErrorKind::Full, message));
+    };
     let members = id.index() + 1;
     if !table.has_room_for(members) {
         file.grow(table.layout.file_bytes(members) as u64)?;
     }
-    Ok(table.has_room_for(members))
-}
-
-pub fn full(file: &LockFile) -> Error {
-    let message =
-        format!("the limit of {MAX_MEMBERS} members is reached; try again when some have left");
-    file.location.error(ErrorKind::Full, message)
+    Ok(table.has_room_for(members).then_some(id))
 }
 
 /// Maps a file that others are attached to, if it still is what they attached to.
@@ -108,9 +111,8 @@ fn join(file: &LockFile, request: &OpenRequest) -> Result<Table> {
     Err(reason.at(&file.location.path))
 }
 
-/// Locks the byte of a record that no live member has. Each try is a slow system call, so the
-/// likely records come first.
-pub fn claim(
+/// Each try is a slow system call, so the likely records come first.
+fn seize_unused(
     table: &Table,
     liveness: &Liveness,
     consecutive: bool,

@@ -2,13 +2,19 @@
 //! reads none of them.
 
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use super::id::Id;
 use super::layout::{LABEL, PID, SINCE, TOKEN};
 use crate::sys::Word;
 
+/// The label's last word, which has a [`JobNote`].
+const NOTE: usize = LABEL.end - 1;
+/// The bits of a token that stay the same from a job's or a block's attach to its release.
+const IDENTITY: u64 = (1 << 48) - 1;
+
 pub fn publish(record: &[Word], label: &[u8], permutation: &[u8]) {
-    const ROOM: usize = 8 * (LABEL.end - LABEL.start);
+    const ROOM: usize = 8 * (NOTE - LABEL.start);
     record[PID].store(u64::from(std::process::id()), Relaxed);
     store_bytes(&record[LABEL.end..], permutation);
     store_bytes(&record[LABEL], &cut(label, ROOM));
@@ -22,9 +28,15 @@ pub fn cut(bytes: &[u8], room: usize) -> Vec<u8> {
 /// The top of the token of a hold that nobody will release: it lasts as long as some descriptors.
 const CARRIED: u64 = 0xca77;
 
-/// The token of a job's hold.
-pub fn token(random: u64, carried: bool) -> u64 {
-    if carried { (CARRIED << 48) | (random >> 16) } else { random >> 1 }
+/// The token of a job or a block. Only the low 48 bits of `identity` count.
+pub fn token(identity: u64, carried: bool) -> u64 {
+    (identity & IDENTITY) | if carried { CARRIED << 48 } else { 0 }
+}
+
+/// What tells a job or a block from a later one with its number. A handle has 0.
+#[cfg(feature = "cli")]
+pub fn identity(record: &[Word]) -> u64 {
+    record[TOKEN].load(Relaxed) & IDENTITY
 }
 
 /// The top 48 bits of a companion's token. The rest is the id of the job's first member, its leader.
@@ -42,6 +54,44 @@ pub fn leader(record: &[Word]) -> Option<Id> {
 
 pub fn is_carried(record: &[Word]) -> bool {
     record[TOKEN].load(Relaxed) >> 48 == CARRIED
+}
+
+/// What a job or a block tells observers, beyond its status.
+///
+/// | bits, little-endian | meaning |
+/// |---|---|
+/// | 0–7 | 0, which ends the label's text. Otherwise the word is text, and there is no note |
+/// | 8 | `being_ended` |
+/// | 9–23 | `slots` |
+/// | 24–63 | `time_limit` in milliseconds, or 0 |
+#[derive(Clone, Copy, Debug, Default)]
+pub struct JobNote {
+    /// Whether its time limit or `stop` has told its work to end.
+    pub being_ended: bool,
+    /// How many slots it takes at once, if it takes any.
+    pub slots: u16,
+    /// The value of `--time-limit`.
+    pub time_limit: Option<Duration>,
+}
+
+impl JobNote {
+    pub(crate) fn read(record: &[Word]) -> Self {
+        let word = u64::from_le(record[NOTE].load(Relaxed));
+        let word = if word as u8 == 0 { word } else { 0 };
+        Self {
+            being_ended: word & (1 << 8) != 0,
+            slots: (word >> 9) as u16 & 0x7fff,
+            time_limit: Some(Duration::from_millis(word >> 24)).filter(|limit| !limit.is_zero()),
+        }
+    }
+
+    #[cfg(feature = "cli")]
+    pub(crate) fn write(self, record: &[Word]) {
+        let limit = self.time_limit.map_or(0, |it| it.as_millis().clamp(1, (1 << 40) - 1) as u64);
+        let word =
+            (u64::from(self.being_ended) << 8) | (u64::from(self.slots) << 9) | (limit << 24);
+        record[NOTE].store(word.to_le(), Relaxed);
+    }
 }
 
 /// Zeroes all that describes the member.

@@ -5,7 +5,7 @@
 //! | 0–1 | 0 free, 1 idle (or the exclusive holder), 2 waiting, 3 sharing |
 //! | 2 | waiting: it was woken and has not run, so it is skipped until it does |
 //! | 3–18 | waiting: 0 exclusive, 65535 shared, else the number of slots. Sharing: 0, or its slot + 1 |
-//! | 19–63 | waiting: its ticket |
+//! | 19–63 | waiting: its ticket, whose top bit says that it is urgent |
 
 /// What kind of hold a member asks for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

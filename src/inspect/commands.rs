@@ -19,7 +19,9 @@ const MOST_BYTES: usize = 256;
 pub fn find(file: &LockFile, table: &Table, scan: &ProcessScan, members: &mut [MemberInfo]) {
     // One process may have thousands of members, so its locks are gathered once.
     let mut locked: BTreeMap<u32, Option<BTreeSet<i64>>> = BTreeMap::new();
-    for member in members.iter_mut().filter(|it| it.state != State::Dead && it.leader.is_none()) {
+    for member in
+        members.iter_mut().filter(|it| it.state != State::Dead && it.details.leader.is_none())
+    {
         let id = Id::from_index(member.id);
         let label = Label::decode(&record::label(table.record(id)));
         let proof = liveness::bytes(table.epoch, id, 1);

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::members::MemberInfo;
+use super::members::{Details, MemberInfo};
 use super::process_scan::ProcessScan;
 use super::snapshot::{self, Snapshot};
 use crate::error::Result;
@@ -11,22 +11,23 @@ use crate::file::Location;
 /// Like [`inspect`](crate::inspect()), but a job with several slots is one member. One `scan` can
 /// serve any number of locks.
 pub fn inspect(location: &Location, scan: &ProcessScan) -> Result<Snapshot> {
-    let lock = snapshot::read(location, scan)?;
-    Ok(Snapshot { members: merge_companions(lock.members), ..lock })
+    snapshot::read(location, scan).map(merge_companions)
 }
 
-/// All the slots of a member that [`inspect()`] has shown, in rising order.
-pub fn slots(member: &MemberInfo) -> Vec<usize> {
-    member.slot.iter().chain(&member.further_slots).copied().collect()
+/// What the API leaves out of a member.
+pub fn details(member: &MemberInfo) -> &Details {
+    &member.details
 }
 
 /// Makes one entry of the members of a job that has several slots.
-pub fn merge_companions(mut members: Vec<MemberInfo>) -> Vec<MemberInfo> {
+pub fn merge_companions(mut lock: Snapshot) -> Snapshot {
     let mut slots: BTreeMap<usize, Vec<usize>> = BTreeMap::new();
-    for (leader, slot) in members.iter().filter_map(|member| member.leader.zip(member.slot)) {
+    for (leader, slot) in lock.members.iter().filter_map(|it| it.details.leader.zip(it.slot)) {
         slots.entry(leader).or_default().push(slot);
     }
-    members.retain(|member| member.leader.is_none());
-    members.iter_mut().for_each(|it| it.further_slots = slots.remove(&it.id).unwrap_or_default());
-    members
+    lock.members.retain(|member| member.details.leader.is_none());
+    for member in &mut lock.members {
+        member.details.slots.extend(slots.remove(&member.id).unwrap_or_default());
+    }
+    lock
 }

@@ -10,7 +10,9 @@ use super::process_scan::ProcessScan;
 use super::stopped::StoppedProcesses;
 use crate::file::{Label, LockFile, liveness};
 use crate::format::layout::{HOLD, PID, SINCE, TOKEN};
-use crate::format::{HoldWord, Id, Status, Table, record, timestamp};
+use crate::format::record::{self, JobNote};
+use crate::format::{HoldWord, Id, Mode, Status, Table, timestamp};
+use crate::queue::Waiter;
 use crate::sys::process::Process;
 
 /// One attached handle.
@@ -45,11 +47,23 @@ pub struct MemberInfo {
     pub stopped: bool,
     /// The process that `command` came from, in the caller's PID namespace.
     pub(crate) process: Option<u32>,
+    pub(crate) details: Details,
+}
+
+/// What only the command shows of a member.
+#[derive(Clone, Debug)]
+#[cfg_attr(not(feature = "cli"), expect(dead_code))]
+pub struct Details {
     /// For a member that only holds one more slot of a job: the job's first member.
     pub(crate) leader: Option<usize>,
-    /// The slots of its companions, once `jobs.rs` has merged them with it.
-    #[cfg_attr(not(feature = "cli"), expect(dead_code))]
-    pub(crate) further_slots: Vec<usize>,
+    /// In rising order. Its companions' are among them, once `jobs.rs` has merged them with it.
+    pub slots: Vec<usize>,
+    /// What a waiter has queued for. K of N slots are queued for as one of N - K + 1.
+    pub queued_for: Option<Mode>,
+    /// Whether it waits ahead of all who are not urgent.
+    pub urgent: bool,
+    /// All zeros for a handle.
+    pub note: JobNote,
 }
 
 /// A process of that member, if `/proc` shows one. Unlike its `pid`, it is of our PID namespace.
@@ -87,28 +101,24 @@ impl fmt::Display for State {
     }
 }
 
-/// Describes the members whose state, if they are alive, is `wanted`.
+/// Describes the members: holders first, then waiters by turn, then the rest.
 pub fn describe(
     file: &LockFile,
     table: &Table,
     scan: &ProcessScan,
     stopped: &StoppedProcesses,
-    wanted: impl Fn(State) -> bool,
     alive: impl Fn(Id) -> bool,
 ) -> Vec<MemberInfo> {
     let holder = HoldWord(table.word(HOLD).load(Relaxed)).holder();
     let mut found: Vec<(u64, MemberInfo)> = Vec::new();
     for (id, status) in table.statuses() {
-        let (state, turn, slot) = match status {
+        let (state, slot) = match status {
             Status::Free => continue,
-            _ if holder == Some(id) => (State::Holding, 0, None),
-            Status::Sharing { slot } => (State::Sharing, slot.map_or(0, u64::from), slot),
-            Status::Waiting { ticket, .. } => (State::Waiting, ticket, None),
-            Status::Idle => (State::Idle, 0, None),
+            _ if holder == Some(id) => (State::Holding, None),
+            Status::Sharing { slot } => (State::Sharing, slot),
+            Status::Waiting { .. } => (State::Waiting, None),
+            Status::Idle => (State::Idle, None),
         };
-        if !wanted(state) {
-            continue;
-        }
         let (record, alive) = (table.record(id), alive(id));
         // A carried hold ends when its descriptors close, with no release. That is not a death.
         // A companion is worth showing only for its slot.
@@ -117,21 +127,28 @@ pub fn describe(
             continue;
         }
         let since = Some(record[SINCE].load(Relaxed)).filter(|&since| since != 0 && alive);
+        let slot = slot.filter(|_| alive).map(usize::from);
+        let waiter = Waiter::of(id, status).filter(|_| alive && state == State::Waiting);
         let member = MemberInfo {
             id: id.index(),
             pid: record[PID].load(Relaxed) as u32,
             state: if alive { state } else { State::Dead },
-            slot: slot.filter(|_| alive).map(usize::from),
+            slot,
             command: record::escape(&Label::decode(&record::label(record)).name),
             process: None,
             elapsed: since.map(|since| Duration::from_micros(timestamp().saturating_sub(since))),
             permutation: record::permutation(record, table.layout.shape.registers),
             carriers: Vec::new(),
             stopped: alive && stopped.of(id).next().is_some(),
-            leader,
-            further_slots: Vec::new(),
+            details: Details {
+                leader,
+                slots: Vec::from_iter(slot),
+                queued_for: waiter.map(|waiter| waiter.mode),
+                urgent: waiter.is_some_and(|waiter| waiter.is_urgent()),
+                note: if alive { JobNote::read(record) } else { JobNote::default() },
+            },
         };
-        found.push((turn, member));
+        found.push((waiter.map_or(slot.unwrap_or(0) as u64, |waiter| waiter.rank().0), member));
     }
     found.sort_by_key(|(turn, member)| (member.state as u8, *turn));
     let mut members: Vec<MemberInfo> = found.into_iter().map(|(_, member)| member).collect();
@@ -155,7 +172,7 @@ fn find_carriers(file: &LockFile, table: &Table, scan: &ProcessScan, members: &m
         let (record, byte) = (table.record(id), liveness::bytes(table.epoch, id, 1));
         let wrapper_stays =
             || scan.has_taken(member.pid, &file.metadata, byte.clone()) == Some(true);
-        let has_token = record[TOKEN].load(Relaxed) != 0 && member.leader.is_none();
+        let has_token = record[TOKEN].load(Relaxed) != 0 && member.details.leader.is_none();
         if has_token && (record::is_carried(record) || !wrapper_stays()) {
             by_byte.insert(byte.start, &mut member.carriers);
         }

@@ -94,7 +94,7 @@ fn unused(location: &Location, layout: Layout) -> Snapshot {
     }
 }
 
-fn read_file(file: &LockFile, scan: &ProcessScan) -> Result<Snapshot> {
+pub fn read_file(file: &LockFile, scan: &ProcessScan) -> Result<Snapshot> {
     let failed = file.location.cannot("read the lock file");
     let header = file.read_header(false)?;
     let (layout, epoch) = match header {
@@ -115,7 +115,7 @@ fn read_file(file: &LockFile, scan: &ProcessScan) -> Result<Snapshot> {
     let hold = HoldWord(table.word(HOLD).load(Relaxed));
     let alive = |id: Id| liveness::probe(&file.file, table.epoch, id) == Health::Alive;
     let stopped = StoppedProcesses::new(file, &table, scan);
-    let members = describe(file, &table, scan, &stopped, |_| true, alive);
+    let members = describe(file, &table, scan, &stopped, alive);
     let mut obstacles = obstacle::foreign_locks(file, epoch, scan).map_err(&failed)?;
     obstacles.extend(obstacle::old_file_users(&file.location, Some(file), scan));
     obstacles.extend(stopped.obstacle(alive));

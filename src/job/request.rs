@@ -1,7 +1,7 @@
 //! A job's or a block's request for one lock, from attaching until its hold begins.
 
 use std::io::ErrorKind::{Interrupted, WouldBlock};
-use std::ops::ControlFlow::{self, Break};
+use std::ops::ControlFlow::{self, Break, Continue};
 use std::ops::Range;
 use std::os::fd::{AsFd, BorrowedFd, RawFd};
 use std::sync::Arc;
@@ -21,21 +21,18 @@ use crate::file::liveness::{self, Health};
 use crate::file::path::same_file;
 use crate::file::{Location, LockFile, OpenRequest};
 use crate::format::layout::{PID, SINCE, TOKEN};
+use crate::format::record::JobNote;
 use crate::format::{Ending, Id, Mode, record, timestamp};
 use crate::inspect::jobs::merge_companions;
-use crate::inspect::members::{self, MemberInfo, State};
 use crate::inspect::process_scan::ProcessScan;
-use crate::inspect::stopped::StoppedProcesses;
+use crate::inspect::snapshot::{self, Snapshot};
 use crate::member::{Member, Outcome, sharers};
 use crate::options::Options;
-use crate::queue::Order;
+use crate::queue::{LAST_URGENT_TICKET, Order, QUEUED};
 use crate::sys::{self, Descriptors, range_lock};
 use crate::wait::Acquirer;
 use crate::wait::deadline::Deadline;
 use crate::wait::queued::Sleep;
-
-/// How many bits of its token a block has for its note.
-const NOTE_BITS: u32 = 48;
 
 /// A hold that lasts as long as some descriptors.
 pub struct CarriedHold {
@@ -43,14 +40,16 @@ pub struct CarriedHold {
     pub proof: Range<i64>,
     /// For a block: the shell that ran `hold`.
     pub pid: u32,
-    /// For a block: what [`Job::carry_in_block`] was given.
-    pub note: u64,
+    /// For a block: what [`Job::introduce`] was given.
+    pub identity: u64,
 }
 
 /// A member that takes strict turns. Dropping it unlocks its descriptors for all who share them.
 pub struct Job {
     pub(super) member: Member,
     pub(super) file: Arc<LockFile>,
+    pub(super) label: Vec<u8>,
+    identity: u64,
     acquirer: Acquirer,
     /// Present while the job is queued.
     watches: Option<Watches>,
@@ -66,29 +65,57 @@ impl Job {
         lowest: RawFd,
         timeout: Duration,
     ) -> Result<Self> {
-        let (label, open_timeout) = (Some(label.to_vec()), Some(timeout));
         let descriptors = Descriptors::Inheritable { lowest };
         let request = OpenRequest {
-            label,
+            label: Some(label.to_vec()),
             consecutive: true,
             descriptors,
-            open_timeout,
+            open_timeout: Some(timeout),
             ..options.request()
         };
         let (Attacher { file, order, .. }, member) =
             Attacher::open(location, request, Order::Fifo)?;
-        Ok(Self { member, file, acquirer: Acquirer::new(order), watches: None })
+        let (label, acquirer) = (label.to_vec(), Acquirer::new(order));
+        Ok(Self { member, file, label, identity: 0, acquirer, watches: None })
+    }
+
+    /// Says who we are and what we want. Call it before the first step.
+    ///
+    /// The low 48 bits of `identity`, or random ones, name this job until its release. For K of N
+    /// slots, note K, and step for one of N - K + 1.
+    pub fn introduce(&mut self, identity: Option<u64>, note: JobNote, urgent: bool) -> Result<()> {
+        let identity = identity.map_or_else(sys::random_word, Ok);
+        self.identity = identity.map_err(self.file.location.cannot("get random bytes"))?;
+        self.member.missing_companions = note.slots.saturating_sub(1);
+        self.acquirer.drawn_ticket = urgent.then_some(LAST_URGENT_TICKET);
+        if self.member.table().intact() {
+            let record = self.member.table().record(self.member.id());
+            note.write(record);
+            record[TOKEN].store(record::token(self.identity, false), Relaxed);
+        }
+        Ok(())
     }
 
     /// One step of the wait, which the caller repeats after [`Job::sleep`]. The outcome is also
     /// `FileLost` if another file of this name came into use while we waited.
     ///
     /// After any outcome but `Granted`, drop this `Job`: it lifted its name marks while it was queued.
-    pub fn step(&mut self, mode: Mode, deadline: Deadline) -> ControlFlow<Outcome, Sleep> {
+    pub fn step(&mut self, mode: Mode, deadline: Deadline) -> Result<ControlFlow<Outcome, Sleep>> {
         if self.watches.is_none() {
             self.free_slots(mode);
         }
-        let step = self.acquirer.step(&mut self.member, mode, deadline);
+        let mut is_first = !self.member.queue().has_flag(QUEUED);
+        let step = loop {
+            if is_first && !self.add_companions()? {
+                return Ok(Break(Outcome::FileLost));
+            }
+            match self.acquirer.step(&mut self.member, mode, deadline) {
+                Continue(Sleep { position: 0, .. }) if self.member.missing_companions > 0 => {
+                    is_first = true;
+                }
+                step => break step,
+            }
+        };
         let Break(outcome) = step else {
             if self.watches.is_none() {
                 // Each `close` of the directory walks all its marks, so a long queue would slow
@@ -96,7 +123,7 @@ impl Job {
                 self.member.liveness().lift_name_marks();
                 self.watches = Some(Watches::new(Arc::clone(&self.file)));
             }
-            return step;
+            return Ok(step);
         };
         let was_queued = self.watches.take().is_some();
         if was_queued
@@ -104,9 +131,9 @@ impl Job {
             && !self.member.liveness().place_name_marks().unwrap_or(false)
         {
             self.member.release(Ending::Untouched);
-            return Break(Outcome::FileLost);
+            return Ok(Break(Outcome::FileLost));
         }
-        step
+        Ok(step)
     }
 
     /// Sleeps as the last step said. It ends early when a member in our way has gone: a thread then
@@ -165,12 +192,10 @@ impl Job {
         self.file.out_of_space(self.member.table(), false).map_or(Ok(()), Err)
     }
 
-    /// Those who hold the lock now.
-    pub fn holders(&self) -> Vec<MemberInfo> {
-        let holds = |state: State| matches!(state, State::Holding | State::Sharing);
-        let (table, scan) = (self.member.table(), ProcessScan::default());
-        let stopped = StoppedProcesses::new(&self.file, table, &scan);
-        merge_companions(members::describe(&self.file, table, &scan, &stopped, holds, |_| true))
+    /// The state of the file that we are attached to, and the number that we have in it.
+    pub fn inspect(&self) -> Result<(Snapshot, usize)> {
+        let lock = snapshot::read_file(&self.file, &ProcessScan::default())?;
+        Ok((merge_companions(lock), self.member.id().index()))
     }
 
     /// The descriptors that the command inherits.
@@ -183,19 +208,18 @@ impl Job {
 
     /// Notes the time of the hold that we were just granted, and makes its receipt. The hold is
     /// `carried` if our process will not stay to end it.
-    pub fn record_hold(&self, kind: HoldKind, carried: bool) -> Result<Receipt> {
-        let random = sys::random_word().map_err(self.file.location.cannot("get random bytes"))?;
+    pub fn record_hold(&self, kind: HoldKind, carried: bool) -> Receipt {
         let (table, id, token) =
-            (self.member.table(), self.member.id(), record::token(random, carried));
+            (self.member.table(), self.member.id(), record::token(self.identity, carried));
         self.stamp(token);
-        Ok(Receipt {
+        Receipt {
             path_hash: receipt::path_hash(&self.file.names[0]),
             member: id.index() as u16,
             token,
             wrapper: std::process::id(),
             proof: MemberByte(liveness::bytes(table.epoch, id, 1).start),
             kind,
-        })
+        }
     }
 
     /// Writes the time and the hold's token into our record.
@@ -229,7 +253,7 @@ impl Job {
         let describe = |(id, _): (Id, HoldKind)| CarriedHold {
             proof: liveness::bytes(table.epoch, id, 1),
             pid: table.record(id)[PID].load(Relaxed) as u32,
-            note: table.record(id)[TOKEN].load(Relaxed) % (1 << NOTE_BITS),
+            identity: record::identity(table.record(id)),
         };
         carried.map(describe).collect()
     }
@@ -255,11 +279,10 @@ impl Job {
         InheritedHold::new(self.member, self.file)
     }
 
-    /// Leaves the hold that we were just granted with the descriptor of our parent, a shell. A block
-    /// has no receipt, so its token keeps the low 48 bits of `note` instead.
-    pub fn carry_in_block(self, block: &Block, kind: HoldKind, note: u64) -> Result<()> {
+    /// Leaves the hold that we were just granted with the descriptor of our parent, a shell.
+    pub fn carry_in_block(self, block: &Block, kind: HoldKind) -> Result<()> {
         block.check_not_deleted()?;
-        self.stamp(record::token(note << (u64::BITS - NOTE_BITS), true));
+        self.stamp(record::token(self.identity, true));
         if self.member.table().intact() {
             let shell = std::os::unix::process::parent_id();
             self.member.table().record(self.member.id())[PID].store(shell.into(), Relaxed);

@@ -4,30 +4,27 @@
 //! job's own description. To get K of N slots, it waits as a request for one of N - K + 1, which is
 //! admitted just when K are free. While it has the registers it marks all K members. So the others
 //! count K sharers, which end together.
+//!
+//! It adds its companions only when it is first in the queue, since every kernel lock on the file slows
+//! each call on that file.
 
 use super::request::Job;
-use crate::attach::join::{claim, full, make_room};
+use crate::attach::join::claim;
 use crate::error::Result;
 use crate::format::{Id, record};
 use crate::member::sharers;
 
 impl Job {
-    /// Makes the job take `count` slots in place of one. Call it before the first step, and ask for
-    /// one of `N - count + 1`. Returns false if the file was lost meanwhile.
-    pub fn prepare_slots(&mut self, count: u16, label: &[u8]) -> Result<bool> {
-        let (file, member) = (&self.file, &mut self.member);
-        for _ in 1..count {
+    /// Adds the companions that are missing. Returns false if the file was lost meanwhile.
+    pub(super) fn add_companions(&mut self) -> Result<bool> {
+        let member = &mut self.member;
+        while member.missing_companions > 0 {
             let ours = [member.companions(), &[member.id()]].concat();
-            let claimed = claim(member.table(), member.liveness(), true, &ours);
-            let claimed = claimed.map_err(file.location.cannot("attach to the lock"))?;
-            if !member.table().records_intact() {
+            let Some(id) = claim(&self.file, member.table(), member.liveness(), true, &ours)?
+            else {
                 return Ok(false);
-            }
-            let id = claimed.ok_or_else(|| full(file))?;
-            if !make_room(file, member.table(), id)? {
-                return Ok(false);
-            }
-            member.add_companion(id, label);
+            };
+            member.add_companion(id, &self.label);
             member.liveness().keep_also(id);
         }
         Ok(true)

@@ -57,7 +57,11 @@ impl Member {
 
     /// Takes a seat and runs the algorithm's loop. The hold is not yet tracked.
     pub fn attempt(&mut self, mode: Mode) -> Outcome {
-        self.attempt_and_track(mode, false)
+        if self.missing_companions > 0 {
+            Outcome::Busy
+        } else {
+            self.attempt_and_track(mode, false)
+        }
     }
 
     fn attempt_and_track(&mut self, mode: Mode, tracked: bool) -> Outcome {

@@ -46,6 +46,8 @@ pub struct Member {
     id: Id,
     /// Further members of ours, each of which gets a slot whenever we do. See `job/slots.rs`.
     companions: Vec<Id>,
+    /// How many more of those it needs. Until it has them, it makes no attempt.
+    pub missing_companions: u16,
     contender: Contender,
     /// The index of our status word.
     status: usize,
@@ -72,6 +74,7 @@ impl Member {
             liveness,
             id,
             companions: Vec::new(),
+            missing_companions: 0,
             contender,
             status,
             holding: Holding::Nothing,
@@ -85,6 +88,7 @@ impl Member {
     pub fn add_companion(&mut self, id: Id, label: &[u8]) {
         self.take_record(id, label, &[], record::companion_token(self.id));
         self.companions.push(id);
+        self.missing_companions -= 1;
     }
 
     pub fn companions(&self) -> &[Id] {

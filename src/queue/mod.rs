@@ -6,4 +6,6 @@ mod tickets;
 
 pub use change::ChangeRequest;
 pub use order::Order;
+#[cfg(any(feature = "cli", loom))]
+pub use tickets::LAST_URGENT_TICKET;
 pub use tickets::{NO_BARGING, QUEUED, Queue, Waiter};

@@ -1,7 +1,7 @@
 //! The queue of waiters: who sleeps, and who is woken next.
 //!
 //! There is no list for a crash to break. A waiter's ticket is in its own status word, and the
-//! *head* is whoever has the lowest. Each waiter sleeps on a futex in its own record.
+//! *head* is whoever has the lowest rank. Each waiter sleeps on a futex in its own record.
 //!
 //! | word | meaning |
 //! |---|---|
@@ -33,6 +33,11 @@ pub const QUEUED: u64 = 1;
 pub const NO_BARGING: u64 = 2;
 pub const WAKE_HEAD: u64 = 1;
 const TICKET: u64 = 4;
+/// The top bit of a ticket. Those that have it are served before all that do not.
+const URGENT: u64 = 1 << 44;
+/// In place of a drawn ticket: behind the urgent waiters, and ahead of all others.
+#[cfg(any(feature = "cli", loom))]
+pub const LAST_URGENT_TICKET: u64 = 2 * URGENT - 1;
 const WOKEN: u64 = 1;
 
 /// A place in the queue. Waiters that joined at the same moment may have the same ticket.
@@ -54,7 +59,11 @@ impl Waiter {
 
     /// The lower is served first.
     pub fn rank(&self) -> (u64, usize) {
-        (self.ticket, self.id.index())
+        (self.ticket ^ URGENT, self.id.index())
+    }
+
+    pub fn is_urgent(&self) -> bool {
+        self.ticket & URGENT != 0
     }
 
     fn status(&self) -> u64 {
@@ -85,7 +94,7 @@ impl<'a> Queue<'a> {
     pub fn join(self, mode: Mode, drawn: Option<u64>) -> Waiter {
         let next = ticket_in(self.table.word(QUEUE).load(Relaxed));
         // A drawn ticket is the higher one if the file has been set up again since.
-        let ticket = drawn.map_or(next, |drawn| drawn.min(next));
+        let ticket = drawn.map_or(next, |drawn| drawn.min(next | (drawn & URGENT)));
         let waiter = Waiter { id: self.me, mode, ticket };
         self.table.record(self.me)[SINCE].store(timestamp(), Relaxed);
         self.take_place(waiter);
@@ -276,9 +285,9 @@ impl<'a> Queue<'a> {
     }
 }
 
-/// Tickets have 45 bits. If they ever wrap, one queue is served out of order.
+/// Tickets count in 44 bits. If they ever wrap, one queue is served out of order.
 fn ticket_in(queue_word: u64) -> u64 {
-    queue_word / TICKET % (1 << 45)
+    queue_word / TICKET % URGENT
 }
 
 /// The bits of `WAKE_REQUESTS` that a release must serve.

@@ -65,7 +65,7 @@ pub fn find(
                 let mut its_holds = holds.iter().filter(|hold| locks.contains(&hold.proof));
                 // A subshell may run `hold`, and then become its last command.
                 let is_inside = |hold: &CarriedHold| {
-                    hold.pid == child.pid || Birth::of(child).is_after(Birth(hold.note))
+                    hold.pid == child.pid || Birth::of(child).is_after(Birth(hold.identity))
                 };
                 if its_holds.any(is_inside) {
                     return Ok(Enclosing::Hold(kind));

@@ -23,6 +23,7 @@ pub fn options(slots: &'static str) -> impl Iterator<Item = Arg> {
             .short('j')
             .conflicts_with_all(["exclusive", "shared"])
             .value_parser(arguments::number(1..=MAX_MEMBERS as u16)),
+        flag("urgent", "Go ahead of every waiter that is not urgent"),
         flag("reentrant", "Inside a job or block that has this lock, use that hold"),
         flag("verbose", "Say what is waited for, and for how long").short('v'),
         flag("quiet", "Say nothing of waiting, even on a terminal")
@@ -48,6 +49,11 @@ pub struct LockArgs {
     pub mode: Mode,
     /// How many slots a [`Mode::Slot`] asks for.
     pub slots: u16,
+    pub urgent: bool,
+    /// What tells it from other requests. `None` for a random number.
+    pub identity: Option<u64>,
+    /// Only for observers to see.
+    pub time_limit: Option<Duration>,
     pub reentrant: bool,
     /// Zero for a try, and `Duration::MAX` for no limit.
     pub timeout: Duration,
@@ -70,6 +76,9 @@ impl LockArgs {
             permissions: matches.get_one("mode").copied(),
             mode,
             slots: 1,
+            urgent: matches.get_flag("urgent"),
+            identity: None,
+            time_limit: None,
             reentrant: matches.get_flag("reentrant"),
             timeout: arguments::timeout(matches),
             conflict_status: arguments::conflict_status(matches),

@@ -2,28 +2,52 @@
 
 use std::time::Duration;
 
-use anonlock::cli::{Block, FileUsers, Location};
-use anonlock::{Error, MemberInfo, Obstacle, ObstacleKind};
+use anonlock::cli::{Block, FileUsers, Job, Location, details};
+use anonlock::{Error, MemberInfo, Obstacle, ObstacleKind, Snapshot, State};
 
+use super::lock_args::LockArgs;
 use crate::quoting::shown;
+use crate::show::queue::{Wants, holders};
 use crate::{processes, time};
 
 /// We could not win the lock.
-pub fn busy(location: &Location, holders: &[MemberInfo]) -> String {
-    let mut parts: Vec<String> = held_by(holders);
+pub fn busy(location: &Location, job: &Job, args: &LockArgs) -> String {
+    let lock = job.inspect().ok();
+    let mut parts = lock.as_ref().map_or(Vec::new(), |(lock, us)| in_the_way(lock, *us, args));
     if let Ok(Some((descriptor, _))) = Block::inherited(location) {
         parts.push(format!("this process has inherited that hold, on descriptor {descriptor}"));
     }
-    parts.extend(obstacles(location).iter().map(describe));
+    parts.extend(lock.iter().flat_map(|(lock, _)| &lock.obstacles).map(describe));
     if parts.is_empty() {
         parts.push("others are ahead in the queue".to_owned());
     }
     format!("{}: {}", shown(&location.path), parts.join("; "))
 }
 
+/// The holders, if they keep us out, and the waiters whose turn comes before ours.
+fn in_the_way(lock: &Snapshot, us: usize, args: &LockArgs) -> Vec<String> {
+    let holders = Vec::from_iter(holders(lock));
+    let sharers: usize = holders.iter().map(|holder| details(holder).slots.len().max(1)).sum();
+    let kept_out = holders.iter().any(|holder| holder.state == State::Holding)
+        || sharers >= args.queued_mode().sharers_to_block();
+    // Once we have left the queue, we come after every waiter in this list.
+    let ahead = lock.members.iter().take_while(|member| member.id != us);
+    let ahead = ahead.filter(|it| !it.stopped && (details(it).urgent || !args.urgent));
+    let ahead = Vec::from_iter(ahead.filter_map(|member| Some((member, Wants::of(member)?))));
+    let mut parts = if kept_out { held_by(&holders) } else { Vec::new() };
+    if let Some((MemberInfo { pid, command, .. }, wants)) = ahead.first() {
+        let hold = if matches!(wants, Wants::Slots { .. }) { "" } else { " access" };
+        let others = and_more(", and", ahead.len());
+        parts.push(format!("behind pid {pid} ({command}), which wants {wants}{hold}{others}"));
+    }
+    parts
+}
+
 /// We have won it, but could not take a shared `flock`.
 pub fn flock(location: &Location) -> String {
-    let flock = obstacles(location).into_iter().find(|it| it.kind == ObstacleKind::Flock);
+    let obstacles =
+        anonlock::inspect(&location.path).map(|lock| lock.obstacles).unwrap_or_default();
+    let flock = obstacles.into_iter().find(|it| it.kind == ObstacleKind::Flock);
     let reason = flock.map_or("it had an exclusive flock on it".to_owned(), |it| describe(&it));
     format!("{}: {reason}", shown(&location.path))
 }
@@ -33,16 +57,13 @@ pub fn in_use(error: &Error, location: &Location) -> String {
     with_pids(error.to_string(), &FileUsers::of(location).pids())
 }
 
-fn held_by(holders: &[MemberInfo]) -> Vec<String> {
+fn held_by(holders: &[&MemberInfo]) -> Vec<String> {
     let Some(MemberInfo { pid, command, elapsed, .. }) = holders.first() else { return Vec::new() };
     let since = |elapsed: Duration| {
         format!(" since {} ({} ago)", time::of_day(elapsed), time::format(elapsed))
     };
     let since = elapsed.map(since).unwrap_or_default();
-    let others = match holders.len() {
-        1 => String::new(),
-        all => format!(", and by {} more", all - 1),
-    };
+    let others = and_more(", and by", holders.len());
     let mut parts = vec![format!("held by pid {pid} ({command}){since}{others}")];
     let mut carriers: Vec<u32> = holders.iter().flat_map(|it| it.carriers.clone()).collect();
     carriers.sort_unstable();
@@ -56,8 +77,9 @@ fn held_by(holders: &[MemberInfo]) -> Vec<String> {
     parts
 }
 
-fn obstacles(location: &Location) -> Vec<Obstacle> {
-    anonlock::inspect(&location.path).map(|lock| lock.obstacles).unwrap_or_default()
+/// For a list of which only the first was named.
+fn and_more(and: &str, all: usize) -> String {
+    if all > 1 { format!("{and} {} more", all - 1) } else { String::new() }
 }
 
 pub fn describe(obstacle: &Obstacle) -> String {

@@ -5,7 +5,7 @@ use std::ops::ControlFlow::{Break, Continue};
 use std::os::fd::RawFd;
 use std::time::Duration;
 
-use anonlock::cli::{Deadline, GRACE, Grant, HoldKind, Job, Location, Outcome, Sleep};
+use anonlock::cli::{Deadline, GRACE, Grant, HoldKind, Job, JobNote, Location, Outcome, Sleep};
 use anonlock::{Error, ErrorKind};
 use nix::sys::time::TimeSpec;
 
@@ -97,14 +97,13 @@ impl<'a> Request<'a> {
             Ok(job) => job,
             Err(error) => return Ok(Some(Step::Wait(Stage::File(error)))),
         };
-        if !job.prepare_slots(self.args.slots, &self.args.label)? {
-            return Ok(job.check_space().map(|()| None)?);
-        }
+        let LockArgs { identity, slots, time_limit, urgent, .. } = *self.args;
+        job.introduce(identity, JobNote { slots, time_limit, being_ended: false }, urgent)?;
         self.take_turn(job)
     }
 
     fn take_turn(&self, mut job: Job) -> Result<Option<Step>, Failure> {
-        match job.step(self.args.queued_mode(), self.deadline) {
+        match job.step(self.args.queued_mode(), self.deadline)? {
             Continue(sleep) => Ok(Some(Step::Wait(Stage::Turn(job, sleep)))),
             Break(Outcome::Busy) => Ok(Some(Step::Wait(Stage::Refused(job)))),
             Break(Outcome::Granted(grant)) => self.take_flock(job, grant),
@@ -170,10 +169,10 @@ impl Stage {
     }
 
     /// Why we wait, for a message.
-    pub fn reason(&self, location: &Location) -> String {
+    pub fn reason(&self, location: &Location, args: &LockArgs) -> String {
         match self {
             Self::File(error) => reasons::in_use(error, location),
-            Self::Turn(job, _) | Self::Refused(job) => reasons::busy(location, &job.holders()),
+            Self::Turn(job, _) | Self::Refused(job) => reasons::busy(location, job, args),
             Self::Flock(..) => reasons::flock(location),
         }
     }

@@ -138,7 +138,7 @@ impl<'a> Wait<'a> {
             let waited = self.start.elapsed();
             announce_at = announce_at.filter(|_| !self.args.timeout.is_zero() && self.may_speak());
             if announce_at.take_if(|at| waited >= *at).is_some() {
-                say(format!("waiting for {}", stage.reason(location)));
+                say(format!("waiting for {}", stage.reason(location, self.args)));
             }
             let limit = self.sleep_limit(&stage, waited, announce_at);
             stage.sleep(limit, self.poll())?;
@@ -162,7 +162,7 @@ impl<'a> Wait<'a> {
 
     fn give_up(&mut self, stage: Stage, location: &Location) {
         if signals::caught().is_none() && !self.block_was_held && self.may_speak() {
-            self.refusal = Some(stage.reason(location));
+            self.refusal = Some(stage.reason(location, self.args));
         }
         stage.leave();
     }

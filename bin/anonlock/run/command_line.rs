@@ -161,6 +161,7 @@ impl CommandLine {
         }
         let kill_after = matches.get_one("kill-after").copied().unwrap_or(DEFAULT_KILL_AFTER);
         let run = matches.get_one("time-limit").filter(|&&run| run != Duration::MAX);
+        args.time_limit = run.copied();
         let time_limit = run.map(|&run| TimeLimit { run, kill_after });
         Ok(Self {
             args,

@@ -56,7 +56,7 @@ pub fn main(matches: &ArgMatches, typed: &[&OsStr]) -> Exit {
     let owner_died = acquired.iter().any(|it| it.owner_died);
     environment::export_grant(owner_died, &acquired[0].slots);
     log.iter_mut().for_each(|log| log.note_grant(&acquired[0].slots, owner_died));
-    let jobs = record_holds(&line, acquired)?;
+    let jobs = record_holds(&line, acquired);
     // Under an outer hold there is nothing to release, so there may be no need for a keeper.
     let end = if line.no_fork || jobs.is_empty() && !line.needs_keeper() {
         let inherited = Vec::from_iter(jobs.iter().flat_map(Job::descriptors));
@@ -101,14 +101,14 @@ fn give_up(
 }
 
 /// Gives the command a receipt for each hold that is our own, and returns those.
-fn record_holds(line: &CommandLine, acquired: Vec<Acquired>) -> Result<Vec<Job>, Failure> {
+fn record_holds(line: &CommandLine, acquired: Vec<Acquired>) -> Vec<Job> {
     let (mut jobs, mut receipts) = (Vec::new(), Vec::new());
     for Acquired { job, kind, .. } in acquired {
         if let Some(job) = job {
-            receipts.push(job.record_hold(kind, line.no_fork)?);
+            receipts.push(job.record_hold(kind, line.no_fork));
             jobs.push(job);
         }
     }
     environment::export_receipts(&receipts);
-    Ok(jobs)
+    jobs
 }

@@ -9,7 +9,8 @@ use serde_json::{Value, json};
 
 use super::json;
 use super::text::{
-    Cell, Style, age, count, heading, is_stopped_holder, plain, state_and_holder, table, user,
+    Cell, Style, age, count, heading, is_stopped_holder, plain, remove_columns, state_and_holder,
+    table, user,
 };
 use crate::arguments::{self, flag};
 use crate::failure::{Exit, Failure};
@@ -76,9 +77,7 @@ fn text(locks: Vec<Listed>, named: bool) -> String {
     let we = users::name(nix::unistd::geteuid().as_raw());
     let mut holders = rows[1..].iter().filter_map(|row| row.get(USER_COLUMN));
     if named && holders.all(|(_, user)| *user == we || user == "-") {
-        rows.iter_mut()
-            .filter(|row| row.len() > USER_COLUMN)
-            .for_each(|row| _ = row.remove(USER_COLUMN));
+        remove_columns(&mut rows, USER_COLUMN..USER_COLUMN + 1);
     }
     table(&rows)
 }

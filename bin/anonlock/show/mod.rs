@@ -4,4 +4,5 @@ pub mod dump;
 mod json;
 pub mod list;
 mod picture;
+pub mod queue;
 mod text;

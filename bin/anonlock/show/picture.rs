@@ -1,11 +1,14 @@
 //! A lock as a picture. It stays about a screen long, however large the lock.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 
 use anonlock::{MemberInfo, Snapshot, State, cli};
 
+use super::queue::{Wants, behind};
 use super::text::{
-    Cell, Style, age, count, heading, is_stopped_holder, plain, state_and_holder, table, user,
+    Cell, Style, age, count, heading, is_stopped_holder, plain, remove_columns, state_and_holder,
+    table, user,
 };
 use crate::quoting::shown;
 use crate::{processes, time};
@@ -13,6 +16,8 @@ use crate::{processes, time};
 const ROWS_PER_STATE: usize = 8;
 const REGISTER_ROWS: usize = 13;
 const MEMBER_COLUMNS: usize = 7;
+/// WANTS and BEHIND.
+const WAITERS_COLUMNS: Range<usize> = 3..5;
 
 pub fn picture(lock: &Snapshot) -> String {
     let parts = [summary(lock), members(lock), registers(lock)];
@@ -60,21 +65,25 @@ fn members(lock: &Snapshot) -> String {
     if lock.members.is_empty() {
         return String::new();
     }
-    let mut rows = vec![["MEMBER", "PID", "STATE", "FOR", "USER", "COMMAND"].map(heading).into()];
+    let headings = ["MEMBER", "PID", "STATE", "WANTS", "BEHIND", "FOR", "USER", "COMMAND"];
+    let mut rows: Vec<Vec<Cell>> = vec![headings.map(heading).into()];
+    let mut first = 0;
     for group in lock.members.chunk_by(|one, other| one.state == other.state) {
-        for (turn, member) in (1..=ROWS_PER_STATE).zip(group) {
-            let slots = Vec::from_iter(cli::slots(member).iter().map(usize::to_string));
-            let state = match (member.state, &*slots) {
-                (State::Waiting, _) => format!("waiting, turn {turn}"),
-                (state, []) => state.to_string(),
-                (state, [slot]) => format!("{state}, slot {slot}"),
-                (state, slots) => format!("{state}, slots {}", slots.join(",")),
-            };
+        for (nth, member) in group.iter().enumerate().take(ROWS_PER_STATE) {
+            let limit =
+                cli::details(member).note.time_limit.filter(|_| member.state != State::Waiting);
+            let limit = limit.map(|limit| format!(" of {}", time::format(limit)));
             rows.push(vec![
                 plain(name(member.id)),
                 plain(member.pid),
-                (Style::of(member.state), state + if member.stopped { ", stopped" } else { "" }),
-                plain(age(member)),
+                (Style::of(member.state), state(member, nth + 1)),
+                plain(Wants::of(member).map_or("-".to_owned(), |wants| wants.to_string())),
+                plain(match behind(lock, first + nth)[..] {
+                    [] => "-".to_owned(),
+                    [one] => name(one),
+                    [one, ref others @ ..] => format!("{} +{}", name(one), others.len()),
+                }),
+                plain(age(member) + &limit.unwrap_or_default()),
                 plain(user(member)),
                 plain(&member.command),
             ]);
@@ -86,8 +95,29 @@ fn members(lock: &Snapshot) -> String {
         if let more @ 1.. = group.len().saturating_sub(ROWS_PER_STATE) {
             rows.push(vec![(Style::Faint, format!("... and {more} more {}", group[0].state))]);
         }
+        first += group.len();
+    }
+    if count(lock, State::Waiting) == 0 {
+        remove_columns(&mut rows, WAITERS_COLUMNS);
     }
     table(&rows)
+}
+
+fn state(member: &MemberInfo, turn: usize) -> String {
+    let details = cli::details(member);
+    let slots = Vec::from_iter(details.slots.iter().map(usize::to_string));
+    let state = match (member.state, &*slots) {
+        (State::Waiting, _) => format!("waiting, turn {turn}"),
+        (state, []) => state.to_string(),
+        (state, [slot]) => format!("{state}, slot {slot}"),
+        (state, slots) => format!("{state}, slots {}", slots.join(",")),
+    };
+    let marks = [
+        details.urgent.then_some(", urgent"),
+        member.stopped.then_some(", stopped"),
+        details.note.being_ended.then_some(", being ended"),
+    ];
+    marks.into_iter().flatten().fold(state, |state, mark| state + mark)
 }
 
 /// Table 1 of the paper: a row for each register, and in it each member's own name for it.

@@ -1,6 +1,7 @@
 //! Colours and tables.
 
 use std::io::{self, IsTerminal};
+use std::ops::Range;
 use std::sync::LazyLock;
 
 use anonlock::{MemberInfo, Snapshot, State};
@@ -70,6 +71,12 @@ pub fn table(rows: &[Vec<Cell>]) -> String {
         row.iter().zip(&widths).map(padded).collect::<String>().trim_end().to_owned() + "\n"
     };
     rows.iter().map(line).collect()
+}
+
+/// It leaves the short rows, which have only a remark.
+pub fn remove_columns(rows: &mut [Vec<Cell>], columns: Range<usize>) {
+    let full = rows.iter_mut().filter(|row| row.len() > columns.end);
+    full.for_each(|row| drop(row.drain(columns.clone())));
 }
 
 pub fn age(member: &MemberInfo) -> String {

@@ -19,4 +19,5 @@ mod slots;
 mod stop;
 mod time_limit;
 mod tree;
+mod urgent;
 mod watches;

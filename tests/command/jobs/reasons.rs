@@ -51,3 +51,20 @@ fn the_users_of_a_deleted_file_are_named() {
         );
     }
 }
+
+#[test]
+fn a_job_that_has_room_names_the_waiter_ahead_and_not_the_holder() {
+    let scene = Scene::new();
+    let (holder, large) = (scene.holder(&["-j4"]), scene.waiter(&["-j4", "--slots=4"]));
+    let script = r#"exec "$ANONLOCK" run -f lock -v -j4 true 2>&1"#;
+    let tried = text(&scene.output(&["-vn", "-j4"], "true").stderr);
+    let behind = format!("behind pid {} (", large.pid());
+    for said in [Process::spawn(scene.program("sh").args(["-c", script])).line(), tried] {
+        assert!(said.contains(&behind) && said.contains("wants 4 of 4 slots"), "{said}");
+        assert!(!said.contains("held by"), "{said}");
+    }
+    for said in messages(&scene) {
+        assert!(said.contains(&format!("held by pid {} (", holder.pid())), "{said}");
+        assert!(said.contains(&behind), "{said}");
+    }
+}

@@ -48,6 +48,21 @@ fn dump_shows_it_as_one_job() {
 }
 
 #[test]
+fn a_waiter_has_one_kernel_lock_until_it_is_first() {
+    let scene = Scene::new();
+    let mut first = scene.holder(&[]);
+    let mut jobs = [(); 3].map(|()| scene.waiter(&["-j8", "--slots=8"]));
+    let infos = std::fs::read_dir(format!("/proc/{}/fdinfo", jobs[2].pid())).unwrap();
+    let infos = infos.flat_map(|entry| std::fs::read_to_string(entry.unwrap().path()));
+    assert_eq!(infos.map(|info| info.matches("OFDLCK ADVISORY  WRITE").count()).sum::<usize>(), 1);
+    first.finish();
+    for job in &mut jobs {
+        assert_eq!(job.line(), "in 0,1,2,3,4,5,6,7");
+        job.finish();
+    }
+}
+
+#[test]
 fn the_slots_end_together_however_the_job_does() {
     let scene = Scene::new();
     let _in_use = anonlock::Lock::open(&scene.lock).unwrap();

@@ -48,6 +48,25 @@ fn it_shows_the_holder_and_then_the_waiters_by_turn() {
 }
 
 #[test]
+fn it_shows_what_each_waiter_wants_and_whom_it_is_behind() {
+    let scene = Scene::new();
+    let _holder = scene.holder(&["-j4", "--time-limit=2h"]);
+    let _waiters =
+        [&["-j4", "--slots=4"][..], &["-j4"], &["-x"], &["-s"]].map(|it| scene.waiter(it));
+    let (picture, lock) = (dump(&scene, &[]), dump_json(&scene));
+    let column = |key: &str| Value::from_iter((0..5).map(|nth| lock["members"][nth][key].clone()));
+    let slots = |slots: u8| json!({"mode": "slots", "slots": slots, "of": 4});
+    let wants = json!([null, slots(4), slots(1), {"mode": "exclusive"}, {"mode": "shared"}]);
+    assert_eq!(column("wants"), wants);
+    let id = column("id");
+    assert_eq!(column("behind"), json!([[], [id[0]], [id[1]], [id[2]], [id[3]]]));
+    assert_eq!(column("time_limit"), json!([7200.0, null, null, null, null]));
+    assert!(row(&picture, "#0")[5].ends_with(" of 2h00m"), "{picture}");
+    assert_eq!(row(&picture, "#1")[3..5], ["4 of 4 slots", "#0"]);
+    assert_eq!(row(&picture, &format!("#{}", id[2]))[3..5], ["1 of 4 slots", "#1"]);
+}
+
+#[test]
 fn each_member_has_its_own_name_for_each_register() {
     let scene = Scene::new();
     let mut first = Options::new().registers(11).open(&scene.lock).unwrap();
