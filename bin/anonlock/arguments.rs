@@ -24,12 +24,7 @@ pub enum Target {
 }
 
 impl Target {
-    pub fn given(matches: &ArgMatches) -> Option<Self> {
-        Self::all_given(matches).pop()
-    }
-
-    /// For a subcommand that takes several.
-    pub fn all_given(matches: &ArgMatches) -> Vec<Self> {
+    pub fn given(matches: &ArgMatches) -> Vec<Self> {
         let files = matches.get_many::<PathBuf>("file").unwrap_or_default();
         let names = matches.get_many::<String>("name").unwrap_or_default();
         files.cloned().map(Self::File).chain(names.cloned().map(Self::Name)).collect()
@@ -50,9 +45,11 @@ impl Target {
     }
 }
 
-impl Default for Target {
-    fn default() -> Self {
-        Self::Name("default".to_owned())
+/// The locks that were given, or else the default one.
+pub fn locations(matches: &ArgMatches) -> anonlock::Result<Vec<Location>> {
+    match &*Target::given(matches) {
+        [] => Ok(vec![Location::named("default")?]),
+        targets => targets.iter().map(Target::location).collect(),
     }
 }
 
@@ -106,18 +103,8 @@ pub fn option(name: &'static str, value: &'static str, help: &'static str) -> Ar
     Arg::new(name).long(name).value_name(value).value_hint(ValueHint::Other).help(help)
 }
 
-/// `--file` or `--name`.
-pub fn lock() -> [Arg; 2] {
-    let [file, name] = lock_options();
-    [file, name.conflicts_with("file")]
-}
-
-/// The same, any number of times.
+/// `--file` and `--name`, any number of times.
 pub fn locks() -> [Arg; 2] {
-    lock_options().map(|argument| argument.action(ArgAction::Append))
-}
-
-fn lock_options() -> [Arg; 2] {
     let name = |name: OsString| {
         name.into_string()
             .map_err(|_| "expected a name in UTF-8; a path for --file may have any bytes")
@@ -130,7 +117,7 @@ fn lock_options() -> [Arg; 2] {
         option("name", "NAME", "Your lock of this name, in /dev/shm or $ANONLOCK_DIR")
             .value_parser(OsStringValueParser::new().try_map(name)),
     ]
-    .map(|argument| argument.help_heading("Lock"))
+    .map(|argument| argument.action(ArgAction::Append).help_heading("Lock"))
 }
 
 /// `-n`, `-w` and `-E`, with the help of each.

@@ -2,16 +2,17 @@
 
 use std::time::Instant;
 
-use anonlock::cli::Outstanding;
+use anonlock::cli::{Location, Outstanding};
 use clap::{ArgMatches, Command};
 
-use crate::acquire::enclosing;
-use crate::arguments::{self, Target};
-use crate::failure::{Exit, Failure, NO_INPUT, directory_problem};
+use crate::acquire::enclosing::receipts_may_last;
+use crate::failure::{Exit, Failure};
 use crate::quoting::shown;
+use crate::{arguments, lookup};
 
 const AFTER_HELP: &str = "\
 With neither --file nor --name, the lock is the one named \"default\".
+Repeat them to wait for several locks.
 It does not wait for those who come later. It takes no turn, creates and changes
 nothing, and needs only read access. A missing lock is free.
 
@@ -27,31 +28,38 @@ pub fn definition() -> Command {
                 "Fail after waiting this long: 1.5, 200ms, 2h",
                 "The exit status if it is still busy [default: 1]",
             ]);
-            command.after_help(AFTER_HELP).args(waiting).args(arguments::lock())
+            command.after_help(AFTER_HELP).args(waiting).args(arguments::locks())
         },
     )
 }
 
 pub fn main(matches: &ArgMatches) -> Exit {
     let start = Instant::now();
-    let location = Target::given(matches).unwrap_or_default().location()?;
     let (timeout, busy) = (arguments::timeout(matches), arguments::conflict_status(matches));
-    let path = shown(&location.path);
-    // A missing lock is free, but not for want of a usable `ANONLOCK_DIR`, or of an expanded `~`.
-    if let Some(cause) = directory_problem(&location.path).filter(|_| !location.path.exists()) {
-        return Err(Failure::new(NO_INPUT, format!("{path}: {cause}")));
-    }
-    if !timeout.is_zero() && enclosing::receipts_may_last(&location) {
+    let locations = lookup::locations(matches)?;
+    if let Some(own) = locations.iter().find(|it| !timeout.is_zero() && receipts_may_last(it)) {
         let message = "this runs inside a job that holds the lock, so waiting would deadlock; wait outside the job";
-        return Err(Failure::new(busy, format!("{path}: {message}")));
+        return Err(Failure::new(busy, format!("{}: {message}", shown(&own.path))));
     }
-    let mut users = Outstanding::of(location)?;
-    while !users.are_gone() {
+    // Every lock's users are noted now, so that those who come while we wait for another do not count.
+    let mut locks: Vec<Outstanding> = Vec::new();
+    for location in locations {
+        let mut users = Outstanding::of(location.clone())?;
+        if users.are_gone() {
+            let is_busy =
+                |other: Location| Outstanding::of(other).is_ok_and(|mut it| !it.are_gone());
+            lookup::mention_namesakes(&location, is_busy);
+        } else {
+            locks.push(users);
+        }
+    }
+    while !locks.is_empty() {
         let left = timeout.saturating_sub(start.elapsed());
         if left.is_zero() {
             return Ok(busy);
         }
-        std::thread::sleep(users.pause().min(left));
+        std::thread::sleep(locks.iter().map(Outstanding::pause).max().unwrap_or(left).min(left));
+        locks.retain_mut(|users| !users.are_gone());
     }
     Ok(0)
 }

@@ -90,16 +90,36 @@ fn prefix() -> String {
 
 /// The names of this user's named locks, in order. Pass each to [`inspect_named`](crate::inspect_named).
 pub fn names() -> Result<Vec<String>> {
-    let (directory, prefix) = (directory(), prefix());
+    let is_ours = |lock: &NamedLock| lock.user == nix::unistd::geteuid().as_raw();
+    Ok(named_locks()?.into_iter().filter(is_ours).map(|lock| lock.name).collect())
+}
+
+/// A file in the directory of named locks.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+pub struct NamedLock {
+    /// The user whose number is in the file's name. Anyone may have made the file.
+    pub user: u32,
+    /// The value of `--name`.
+    pub name: String,
+    /// The file.
+    pub path: PathBuf,
+}
+
+/// Every user's named locks, in order.
+pub fn named_locks() -> Result<Vec<NamedLock>> {
+    let directory = directory();
     let failed = |source: io::Error| Error::io(&directory, "list the named locks", source);
-    let mut names: Vec<String> = Vec::new();
+    let parse = |path: PathBuf| {
+        let (digits, name) =
+            path.file_name()?.to_str()?.strip_prefix("anonlock.")?.split_once('.')?;
+        let user = digits.parse().ok().filter(|user: &u32| user.to_string() == digits)?;
+        let name = Some(name.to_owned()).filter(|it| line_break_at_end(it.as_ref()).is_none())?;
+        Some(NamedLock { user, name, path })
+    };
+    let mut locks: Vec<NamedLock> = Vec::new();
     for entry in directory.read_dir().map_err(failed)? {
-        let file_name = entry.map_err(failed)?.file_name();
-        names.extend(
-            file_name.to_str().and_then(|name| name.strip_prefix(&prefix)).map(str::to_owned),
-        );
+        locks.extend(parse(entry.map_err(failed)?.path()));
     }
-    names.retain(|name| line_break_at_end(name.as_ref()).is_none());
-    names.sort_unstable();
-    Ok(names)
+    locks.sort_unstable();
+    Ok(locks)
 }

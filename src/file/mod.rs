@@ -18,6 +18,8 @@ pub use label::{Arguments, Label};
 #[cfg(feature = "cli")]
 pub use location::line_break_at_end;
 pub use location::{Location, names};
+#[cfg(feature = "cli")]
+pub use location::{NamedLock, named_locks};
 pub use lock_file::{LockFile, decode_header};
 pub use open_request::OpenRequest;
 pub use retry::until_ready;

@@ -2,16 +2,16 @@
 
 use std::collections::BTreeMap;
 use std::fs::File;
-use std::mem;
+use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use super::process_scan::ProcessScan;
 use crate::error::Result;
-use crate::file::liveness::{self, Health, Users};
+use crate::file::liveness::{self, Health, STRIDE, Users};
 use crate::file::{Location, LockFile, name_mark};
-use crate::format::layout::{HOLD, PID, TOKEN};
+use crate::format::layout::{HOLD, PID};
 use crate::format::{HoldWord, Id, Status, record};
 use crate::sys::range_lock::{self, EVERYTHING};
 
@@ -23,32 +23,21 @@ pub struct Outstanding {
     file: Option<LockFile>,
     /// The epoch that they attached to.
     epoch: Option<u64>,
-    turns: Vec<Turn>,
+    /// By member number.
+    turns: BTreeMap<usize, Turn>,
     /// Whether an earlier file of this name has been in use ever since.
     old_file: bool,
     /// Whether another program has had an exclusive `flock` ever since.
     flocked: bool,
 }
 
-/// Who ends a hold, as far as the file tells.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Taker {
-    /// A job whose command has begun.
-    Job,
-    /// Nobody: it lasts as long as some descriptors.
-    Descriptors,
-    /// A program, or a job that has not yet begun.
-    Unknown,
-}
-
 /// One member's wait, and the hold that follows it.
 struct Turn {
-    id: Id,
+    /// That of a job or a block. A handle has 0, and is known by the last three fields instead.
+    identity: u64,
+    carried: bool,
     /// `None` once it holds.
     ticket: Option<u64>,
-    /// Random for each hold of a job or a block, and 0 until that has begun.
-    token: u64,
-    carried: bool,
     pid: u64,
     permutation: Vec<usize>,
 }
@@ -60,7 +49,7 @@ impl Outstanding {
             Err(error) if error.errno() == libc::ENOENT => None,
             opened => Some(opened?),
         };
-        let (mut epoch, mut turns) = (None, Vec::new());
+        let (mut epoch, mut turns) = (None, BTreeMap::new());
         if let Some(file) = &file {
             let header = file.read_header(false)?;
             epoch = epoch_in_use(&file.file).or(header.map(|(_, epoch)| epoch));
@@ -77,41 +66,56 @@ impl Outstanding {
         self.members_are_gone() && !self.old_file && !self.flocked
     }
 
-    /// Looks again at one member's turn. Returns `None` if it is over, or began after we took note.
-    pub fn taker(&mut self, member: usize) -> Option<Taker> {
-        self.members_are_gone();
-        let turn = self.turns.iter().find(|turn| turn.id.index() == member)?;
-        let health = liveness::probe(&self.file.as_ref()?.file, self.epoch?, turn.id);
-        (health == Health::Alive).then_some(match turn.token {
-            0 => Taker::Unknown,
-            _ if turn.carried => Taker::Descriptors,
-            _ => Taker::Job,
-        })
+    /// Reads the file again, and forgets the turns that it no longer shows. Returns false if it was
+    /// emptied, and so no longer says who holds.
+    pub fn look_again(&mut self) -> bool {
+        let now = self.file.as_ref().zip(self.epoch).and_then(|(it, epoch)| read_turns(it, epoch));
+        let Some(now) = now else { return false };
+        let follow = |(member, now): (usize, Turn)| {
+            now.continues(self.turns.get(&member)?).then_some((member, now))
+        };
+        self.turns = now.into_iter().filter_map(follow).collect();
+        true
     }
 
-    /// Whether that process took the member's proof of life, or is the keeper of one that did. The
-    /// kernel says so, and not the file. `None` if we may not look.
-    pub fn was_taken_by(&self, member: usize, pid: u32) -> Option<bool> {
-        let proof = liveness::bytes(self.epoch?, Id::from_index(member), 1);
-        ProcessScan::default().has_taken(pid, &self.file.as_ref()?.metadata, proof)
+    /// Whether that member is alive, and at the last look still had the turn that we noted.
+    pub fn lasts(&self, member: usize) -> bool {
+        let is_alive = |(file, epoch): (&LockFile, u64)| {
+            liveness::probe(&file.file, epoch, Id::from_index(member)) == Health::Alive
+        };
+        self.turns.contains_key(&member) && self.file.as_ref().zip(self.epoch).is_some_and(is_alive)
+    }
+
+    /// Whether that member is a job or a block whose hold is not left to descriptors.
+    pub fn has_supervisor(&self, member: usize) -> bool {
+        self.turns.get(&member).is_some_and(|turn| turn.identity != 0 && !turn.carried)
+    }
+
+    /// The members whose proof of life that process has taken, or has as the keeper of one that did.
+    /// The kernel says so, and not the file. `None` if we may not look.
+    pub fn taken_by(&self, pid: u32, scan: &ProcessScan) -> Option<Vec<usize>> {
+        let Some((file, epoch)) = self.file.as_ref().zip(self.epoch) else {
+            return Some(Vec::new());
+        };
+        let member = |bytes: Range<i64>| {
+            let member = usize::try_from((bytes.start - liveness::base(epoch)) / STRIDE).ok()?;
+            let is_proof = || bytes == liveness::bytes(epoch, Id::from_index(member), 1);
+            (self.turns.contains_key(&member) && is_proof()).then_some(member)
+        };
+        Some(scan.taken_by(pid, &file.metadata)?.into_iter().filter_map(member).collect())
     }
 
     fn members_are_gone(&mut self) -> bool {
-        let Some((file, epoch)) = self.file.as_ref().zip(self.epoch) else { return true };
-        let Some(now) = read_turns(file, epoch) else {
-            // The file was emptied, and no longer says who holds. Nobody can join its users.
-            return matches!(
-                liveness::users(&file.file, Some(epoch)),
-                Ok(Users::Nobody | Users::SettingUp)
-            );
-        };
-        let mut now = BTreeMap::from_iter(now.into_iter().map(|turn| (turn.id.index(), turn)));
-        let follow = |then: Turn| now.remove(&then.id.index()).filter(|now| now.continues(&then));
-        self.turns = mem::take(&mut self.turns).into_iter().filter_map(follow).collect();
+        if !self.look_again() {
+            // Nobody can join the users of an emptied file.
+            return self.file.as_ref().zip(self.epoch).is_none_or(|(file, epoch)| {
+                let users = liveness::users(&file.file, Some(epoch));
+                matches!(users, Ok(Users::Nobody | Users::SettingUp))
+            });
+        }
         // A probe is slow, and one live member is enough.
-        let is_dead = |turn: &Turn| liveness::probe(&file.file, epoch, turn.id) != Health::Alive;
-        while self.turns.last().is_some_and(is_dead) {
-            self.turns.pop();
+        while self.turns.last_key_value().is_some_and(|(&member, _)| !self.lasts(member)) {
+            self.turns.pop_last();
         }
         self.turns.is_empty()
     }
@@ -127,11 +131,10 @@ impl Outstanding {
 impl Turn {
     /// Whether this is a later stage of that turn, and not another turn under the same number.
     fn continues(&self, earlier: &Self) -> bool {
-        if earlier.token != 0 {
-            return self.token == earlier.token;
+        if earlier.identity != 0 {
+            return self.identity == earlier.identity;
         }
-        // A block's pid becomes its shell's when it has the lock.
-        (self.pid == earlier.pid || self.carried)
+        self.pid == earlier.pid
             && self.permutation == earlier.permutation
             && (self.ticket.is_none() || self.ticket == earlier.ticket)
     }
@@ -139,7 +142,7 @@ impl Turn {
 
 /// The turns of all members, live or dead, or `None` if the file no longer has that epoch's
 /// records.
-fn read_turns(file: &LockFile, epoch: u64) -> Option<Vec<Turn>> {
+fn read_turns(file: &LockFile, epoch: u64) -> Option<BTreeMap<usize, Turn>> {
     let (layout, _) = file.read_header(true).ok()??;
     let table = file.copy(layout, true).ok()?;
     if liveness::base(table.epoch) != liveness::base(epoch) || !table.records_intact() {
@@ -150,16 +153,18 @@ fn read_turns(file: &LockFile, epoch: u64) -> Option<Vec<Turn>> {
     file.file.read_exact_at(&mut hold, 8 * HOLD as u64).ok()?;
     let holder = HoldWord(u64::from_ne_bytes(hold)).holder();
     let turn = |(id, status): (Id, Status)| {
+        let record = table.record(id);
+        let identity = record::identity(record);
         let ticket = match status {
+            _ if record::leader(record).is_some() => return None,
             Status::Waiting { ticket, .. } => Some(ticket),
             Status::Sharing { .. } => None,
-            Status::Idle if holder == Some(id) => None,
+            Status::Idle if holder == Some(id) || identity != 0 => None,
             Status::Idle | Status::Free => return None,
         };
-        let record = table.record(id);
-        let [token, pid] = [TOKEN, PID].map(|word| record[word].load(Relaxed));
+        let (carried, pid) = (record::is_carried(record), record[PID].load(Relaxed));
         let permutation = record::permutation(record, layout.shape.registers);
-        Some(Turn { id, ticket, token, carried: record::is_carried(record), pid, permutation })
+        Some((id.index(), Turn { identity, carried, ticket, pid, permutation }))
     };
     Some(table.statuses().filter_map(turn).collect())
 }

@@ -50,8 +50,13 @@ impl ProcessScan {
     /// Whether that process took the lock on these bytes, and did not inherit it through `exec`. A
     /// job's wrapper and keeper both count. `None` if we may not look.
     pub fn has_taken(&self, pid: u32, file: &Metadata, bytes: Range<i64>) -> Option<bool> {
-        let locks = self.locks_of(pid, file)?;
-        Some(locks.iter().any(|lock| lock.close_on_exec && lock.bytes.as_ref() == Some(&bytes)))
+        Some(self.taken_by(pid, file)?.contains(&bytes))
+    }
+
+    /// All the bytes that it has taken in that sense.
+    pub fn taken_by(&self, pid: u32, file: &Metadata) -> Option<Vec<Range<i64>>> {
+        let taken = self.locks_of(pid, file)?.into_iter().filter(|lock| lock.close_on_exec);
+        Some(taken.filter_map(|lock| lock.bytes).collect())
     }
 
     /// The locks on `file`, by pid, of the processes that a message should name: not ourselves,

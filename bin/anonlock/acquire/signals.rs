@@ -11,6 +11,7 @@ use nix::sys::signal::SigHandler;
 use nix::sys::signal::Signal::{self, *};
 
 use crate::signals::{STOPS, Sender, Set, die_of, is_ignored, receive, set_handler, stop_self};
+use crate::stop_request;
 
 const END_A_WAIT: [Signal; 6] = [SIGHUP, SIGINT, SIGQUIT, SIGUSR1, SIGUSR2, SIGTERM];
 /// Ctrl-C and Ctrl-Z.
@@ -18,8 +19,9 @@ pub const KEYS: [Signal; 2] = [SIGINT, SIGTSTP];
 /// With these blocked, a closed pipe or a file size limit is an error that we can report.
 const AS_ERRORS: [Signal; 2] = [SIGPIPE, SIGXFSZ];
 
-/// A job's watches and alarms end its sleep with this one, which does no harm if it comes late.
-const WAKE: Signal = SIGURG;
+/// These end a job's sleep, and do no harm if they come late. Its watches and alarms send the first,
+/// and `anonlock stop` the second.
+const WAKES: [Signal; 2] = [SIGURG, SIGCONT];
 
 static CAUGHT: AtomicI32 = AtomicI32::new(0);
 
@@ -31,7 +33,7 @@ pub struct Signals {
     mask: Set,
     /// Those that we no longer ignore, though the command must.
     ignored: Vec<Signal>,
-    wake_handler: Cell<SigHandler>,
+    wake_handlers: Cell<[SigHandler; 2]>,
 }
 
 impl Signals {
@@ -42,7 +44,7 @@ impl Signals {
             Set::of([SIGBUS]).unblock();
         }
         crate::stderr::never_wait_for_stderr();
-        Self { mask, ignored: Vec::new(), wake_handler: Cell::new(SigHandler::SigDfl) }
+        Self { mask, ignored: Vec::new(), wake_handlers: Cell::new([SigHandler::SigDfl; 2]) }
     }
 
     /// The same, for a process that will start a command.
@@ -84,13 +86,16 @@ impl Signals {
             set_handler(signal, SigHandler::Handler(on_request_to_end));
         }
         let wanted = self.unblocked(END_A_WAIT.into_iter().chain(STOPS));
-        self.wake_handler.set(set_handler(WAKE, SigHandler::Handler(end_sleep)));
-        Set::of(wanted.chain([WAKE])).unblock();
+        self.wake_handlers.set(WAKES.map(|wake| set_handler(wake, SigHandler::Handler(end_sleep))));
+        Set::of(wanted.chain(WAKES)).unblock();
     }
 
     pub fn stop_listening(&self) {
         blocked().block();
-        set_handler(WAKE, self.wake_handler.get());
+        WAKES
+            .into_iter()
+            .zip(self.wake_handlers.get())
+            .for_each(|(it, old)| _ = set_handler(it, old));
         for signal in END_A_WAIT.into_iter().filter(|&signal| !is_ignored(signal as c_int)) {
             set_handler(signal, SigHandler::SigDfl);
         }
@@ -139,6 +144,7 @@ impl Drop for Signals {
 
 fn blocked() -> Set {
     Set::of(END_A_WAIT.into_iter().chain(STOPS).chain(AS_ERRORS).chain([SIGCHLD, SIGCONT]))
+        .with(stop_request::SIGNAL)
 }
 
 /// The signal that ended the wait.

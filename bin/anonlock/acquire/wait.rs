@@ -16,7 +16,7 @@ use crate::failure::Failure;
 use crate::quoting::shown;
 use crate::signals::die_of;
 use crate::stderr::say;
-use crate::time;
+use crate::{stop_request, time};
 
 const ANNOUNCE_AFTER: Duration = Duration::from_secs(1);
 /// How often to look at something that does not wake us: at first often, and then more seldom.
@@ -53,7 +53,7 @@ impl<'a> Wait<'a> {
     }
 
     /// Takes the locks, in the order that all jobs agree on: all of them, or none. It takes none if
-    /// a signal has asked us to end, and the caller must then die of [`Signals::request_to_end`].
+    /// `stop` has asked us to end, or a signal: the caller must then die of [`Signals::request_to_end`].
     pub fn acquire(&mut self, locations: &[Location]) -> Result<Option<Vec<Acquired>>, Failure> {
         self.block_was_held = false;
         let acquired = self.obtain_all(locations);
@@ -64,7 +64,8 @@ impl<'a> Wait<'a> {
         if std::mem::take(&mut self.listening) {
             self.signals.stop_listening();
         }
-        if self.signals.request_to_end().is_some() { Ok(None) } else { acquired }
+        let must_end = self.signals.request_to_end().is_some() || stop_request::is_pending();
+        if must_end { Ok(None) } else { acquired }
     }
 
     /// Whether the wait ended because another process obtained the lock for the block's description.
@@ -157,11 +158,11 @@ impl<'a> Wait<'a> {
             self.block_was_held =
                 self.block.is_some_and(|block| matches!(block.held(), Ok(Some(_))));
         }
-        time_is_up || self.block_was_held || signals::caught().is_some()
+        time_is_up || self.block_was_held || is_cancelled()
     }
 
     fn give_up(&mut self, stage: Stage, location: &Location) {
-        if signals::caught().is_none() && !self.block_was_held && self.may_speak() {
+        if !is_cancelled() && !self.block_was_held && self.may_speak() {
             self.refusal = Some(stage.reason(location, self.args));
         }
         stage.leave();
@@ -206,6 +207,11 @@ impl<'a> Wait<'a> {
     fn may_speak(&self) -> bool {
         self.args.verbose || !self.args.quiet && std::io::stderr().is_terminal()
     }
+}
+
+/// Whether a signal or `anonlock stop` has ended the wait.
+fn is_cancelled() -> bool {
+    signals::caught().is_some() || stop_request::is_pending()
 }
 
 /// A wait starts threads. glibc would map a heap for each, and to unmap those delays the next holder.

@@ -10,7 +10,7 @@ use clap::{Arg, ArgAction, ArgMatches, Command, ValueHint, value_parser};
 use super::time_limit::{DEFAULT_KILL_AFTER, TimeLimit};
 use crate::acquire::lock_args::{self, LockArgs, Requester};
 use crate::acquire::own_output;
-use crate::arguments::{self, Target, flag, option};
+use crate::arguments::{self, flag, option};
 use crate::failure::{self, Failure};
 use crate::stderr::say;
 use crate::time;
@@ -134,7 +134,7 @@ pub struct CommandLine {
 
 impl CommandLine {
     pub fn new(matches: &ArgMatches) -> Result<Self, Failure> {
-        let locations = locations(matches)?;
+        let locations = arguments::locations(matches)?;
         own_output::refuse(locations.iter().map(|location| &*location.path))?;
         let mut scripts = matches.get_many::<OsString>("command").unwrap_or_default();
         if scripts.len() > 1 {
@@ -197,12 +197,4 @@ fn label(words: &[OsString], is_script: bool) -> Label {
     let arguments = is_script.then(|| std::env::args_os().rev().zip(1..).find_map(find)).flatten();
     let name = words[0].as_encoded_bytes().to_vec();
     Label { name, arguments: arguments.unwrap_or(Arguments::Last(words.len())) }
-}
-
-fn locations(matches: &ArgMatches) -> anonlock::Result<Vec<Location>> {
-    let mut targets = Target::all_given(matches);
-    if targets.is_empty() {
-        targets.push(Target::default());
-    }
-    targets.iter().map(Target::location).collect()
 }

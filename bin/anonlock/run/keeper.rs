@@ -27,11 +27,11 @@ use super::end::{End, Mailboxes, Report};
 use super::holds::Holds;
 use super::launch::Launch;
 use super::signal_history::SignalHistory;
-use super::stop_request;
 use super::time_limit::Countdown;
 use crate::acquire::signals::Signals;
 use crate::processes::{SendSignal, Work};
 use crate::signals::{self, Received, Sender, Set, as_request_to_end, as_stop};
+use crate::stop_request;
 
 /// Nothing tells us when work becomes a daemon, so we look: at first soon, and then more seldom.
 const SHORTEST_PAUSE: Duration = Duration::from_millis(2);

@@ -11,7 +11,6 @@ mod job_log;
 mod keeper;
 mod launch;
 mod signal_history;
-pub mod stop_request;
 mod time_limit;
 mod unrunnable;
 mod wrapper;
@@ -26,7 +25,7 @@ use crate::acquire::signals::Signals;
 use crate::acquire::{Acquired, Wait, environment};
 use crate::failure::{Exit, Failure};
 use crate::stderr::say;
-use crate::{signals, time};
+use crate::{signals, stop_request, time};
 use command_line::CommandLine;
 use end::End;
 use holds::Holds;
@@ -84,13 +83,18 @@ pub fn main(matches: &ArgMatches, typed: &[&OsStr]) -> Exit {
     Ok(end.status(program))
 }
 
-/// For a job that did not get its locks: they were busy, or there was a `failure`, or a signal.
+/// For a job that did not get its locks: they were busy, or there was a `failure`, or a signal, or `stop`.
 fn give_up(
     line: &CommandLine,
     signals: &Signals,
     log: Option<JobLog>,
     failure: Option<Failure>,
 ) -> Exit {
+    if stop_request::is_pending() {
+        let status = End::Stopped.status(&line.words[0]);
+        log.iter().for_each(|log| log.ended(End::Stopped, status));
+        return Ok(status);
+    }
     let signal = signals.request_to_end();
     let status = failure.as_ref().map_or(line.args.conflict_status, |failure| failure.status);
     log.iter().for_each(|log| log.gave_up(signal.map_or(status, |signal| 128 + signal as u8)));

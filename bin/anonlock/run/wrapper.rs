@@ -14,6 +14,7 @@ use super::keeper::{self, Wrapper};
 use super::signal_history::FROM_WRAPPERS_TERMINAL;
 use crate::acquire::signals::{KEYS, Signals};
 use crate::signals::{self, Received, STOPS, Sender, Set};
+use crate::stop_request;
 
 /// Runs the job. When this returns, the holds have been released, or the keeper has stayed for that.
 pub fn run(line: &CommandLine, signals: &Signals, mut holds: Holds) -> End {
@@ -47,6 +48,9 @@ fn relay(mut keeper: Child, mailboxes: &Mailboxes) -> (End, Set) {
             Some(Received { signal, sender: Sender::Kernel }) => {
                 keys = keys.with(signal);
                 let _ = signals::send(keeper.pid(), signal, Some(FROM_WRAPPERS_TERMINAL));
+            }
+            Some(Received { signal: stop_request::SIGNAL, sender: Sender::Process(_, value) }) => {
+                let _ = signals::send(keeper.pid(), stop_request::SIGNAL, value);
             }
             Some(Received { signal, .. }) => _ = signals::send(keeper.pid(), signal, None),
         }

@@ -1,27 +1,28 @@
 //! `anonlock dump`: one lock, once or live.
 
-use std::error::Error as _;
 use std::io::{self, IsTerminal};
 use std::time::Duration;
 
 use anonlock::cli::{Location, ProcessScan, inspect};
-use anonlock::{Error, ErrorKind};
+use anonlock::{Error, ErrorKind, Snapshot};
 use clap::{ArgMatches, Command};
 use console::{Term, truncate_str};
 
 use super::json;
 use super::picture::picture;
 use crate::acquire::reasons;
-use crate::arguments::{self, Target, flag};
-use crate::failure::{Exit, Failure, NO_INPUT, TRY_LATER, directory_problem};
-use crate::output;
+use crate::arguments::{self, flag};
+use crate::failure::{Exit, Failure, NO_INPUT, TRY_LATER};
 use crate::quoting::shown;
+use crate::{lookup, output};
 
 const REDRAW: Duration = Duration::from_millis(250);
 
 const AFTER_HELP: &str = "\
 With neither --file nor --name, the lock is the one named \"default\".
+Repeat them to show several locks.
 It needs only read access, and never creates, changes or waits for the lock.
+A waiter is BEHIND the waiter just ahead of it, or else behind the holders.
 The column TO #3 has member #3's own name for each register.
 
 Examples:
@@ -35,20 +36,28 @@ pub fn definition() -> Command {
             .after_help(AFTER_HELP)
             .arg(flag("json", "Print one line of JSON, with every member and register"))
             .arg(flag("watch", "Show it again four times a second, until interrupted"))
-            .args(arguments::lock())
+            .args(arguments::locks())
     })
 }
 
 pub fn main(matches: &ArgMatches) -> Exit {
-    let location = Target::given(matches).unwrap_or_default().location().map_err(explain)?;
+    let locations = lookup::locations(matches)?;
     let (as_json, watch) = (matches.get_flag("json"), matches.get_flag("watch"));
     loop {
-        let lock = inspect(&location, &ProcessScan::default()).map_err(explain)?;
+        let (scan, mut locks) = (ProcessScan::default(), Vec::<Snapshot>::new());
+        for location in &locations {
+            let lock = inspect(location, &scan);
+            if !watch && lock.as_ref().map_or_else(is_missing, |it| it.members.is_empty()) {
+                lookup::mention_namesakes(location, |_| true);
+            }
+            locks.push(lock.map_err(explain)?);
+        }
+        let pictures = || Vec::from_iter(locks.iter().map(picture)).join("\n");
         let frame = match (as_json, watch) {
-            (true, _) => format!("{}\n", json::lock(&lock)),
-            (false, false) => picture(&lock),
-            (false, true) if io::stdout().is_terminal() => redraw(&picture(&lock)),
-            (false, true) => picture(&lock) + "\n",
+            (true, _) => locks.iter().map(|lock| json::lock(lock).to_string() + "\n").collect(),
+            (false, false) => pictures(),
+            (false, true) if io::stdout().is_terminal() => redraw(&pictures()),
+            (false, true) => pictures() + "\n",
         };
         if !output::print(frame)? || !watch {
             return Ok(0);
@@ -57,19 +66,18 @@ pub fn main(matches: &ArgMatches) -> Exit {
     }
 }
 
+fn is_missing(error: &Error) -> bool {
+    error.errno() == libc::ENOENT
+}
+
 fn explain(error: Error) -> Failure {
     if error.kind() == ErrorKind::InUse {
         return Failure::new(TRY_LATER, reasons::in_use(&error, &Location::file(error.path())));
-    }
-    let source: Option<&io::Error> = error.source().and_then(|source| source.downcast_ref());
-    if source.is_none_or(|source| source.kind() != io::ErrorKind::NotFound)
-        || directory_problem(error.path()).is_some()
-    {
+    } else if !is_missing(&error) {
         return error.into();
     }
-    let path = shown(error.path());
     let remedy = "its first user creates it, and `anonlock list` shows the named ones";
-    Failure::new(NO_INPUT, format!("{path}: no such lock; {remedy}"))
+    Failure::new(NO_INPUT, format!("{}: no such lock; {remedy}", shown(error.path())))
 }
 
 /// Draws from the top of the screen, without wrapping or scrolling. Each frame leaves the terminal

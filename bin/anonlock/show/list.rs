@@ -2,9 +2,10 @@
 
 use std::path::PathBuf;
 
-use anonlock::cli::{Location, ProcessScan, inspect, search};
+use anonlock::cli::{Location, NamedLock, ProcessScan, inspect, search};
 use anonlock::{Result, Snapshot, State};
 use clap::{ArgMatches, Command};
+use nix::unistd::geteuid;
 use serde_json::{Value, json};
 
 use super::json;
@@ -16,20 +17,22 @@ use crate::arguments::{self, flag};
 use crate::failure::{Exit, Failure};
 use crate::quoting::{as_text, shown};
 use crate::stderr::say;
-use crate::{output, users};
+use crate::{lookup, output, users};
 
 const AFTER_HELP: &str = "\
 With no path, these are the locks of --name, in /dev/shm or $ANONLOCK_DIR.
 
 Examples:
   anonlock list
+  anonlock list --all
   anonlock list /run/lock/
   anonlock list --json | jq -r '.[] | select(.owner_died).name'";
 
-const USER_COLUMN: usize = 5;
+const OWNER_COLUMN: usize = 1;
+const USER_COLUMN: usize = 6;
 
-/// A lock, and its name if it was found by one.
-type Listed = (Option<String>, Result<Snapshot>);
+/// A lock. If it was found by its name: that, and the number of the user whose name it is.
+type Listed = (Option<(String, u32)>, Result<Snapshot>);
 
 pub fn definition() -> Command {
     Command::new("list").about("Show your named locks, or those in some directories").defer(
@@ -37,6 +40,11 @@ pub fn definition() -> Command {
             command
                 .after_help(AFTER_HELP)
                 .arg(arguments::paths())
+                .arg(
+                    flag("all", "Show every user's named locks that you may read")
+                        .short('a')
+                        .conflicts_with("paths"),
+                )
                 .arg(flag("json", "Print an array of what dump --json prints"))
         },
     )
@@ -48,7 +56,14 @@ pub fn main(matches: &ArgMatches) -> Exit {
     let (scan, mut locks, mut status) = (ProcessScan::default(), Vec::<Listed>::new(), 0);
     for name in if paths.is_empty() { anonlock::names()? } else { Vec::new() } {
         let lock = Location::named(&name).and_then(|location| inspect(&location, &scan));
-        locks.push((Some(name), lock));
+        locks.push((Some((name, geteuid().as_raw())), lock));
+    }
+    let all = matches.get_flag("all");
+    for NamedLock { user, name, path } in if all { lookup::others_locks() } else { Vec::new() } {
+        match inspect(&Location::file(&path), &scan) {
+            Err(error) if error.errno() == libc::EACCES => {}
+            lock => locks.push((Some((name, user)), lock)),
+        }
     }
     for (path, is_lock) in paths.iter().flat_map(|path| search(path)) {
         match (is_lock, inspect(&Location::file(&path), &scan)) {
@@ -59,8 +74,8 @@ pub fn main(matches: &ArgMatches) -> Exit {
     if matches.get_flag("json") {
         output::print(format!("{}\n", Value::from_iter(locks.into_iter().map(entry))))?;
     } else if !locks.is_empty() {
-        output::print(text(locks, paths.is_empty()))?;
-    } else if paths.is_empty() {
+        output::print(text(locks, paths.is_empty(), all))?;
+    } else if paths.is_empty() && !all {
         say("you have no named locks; `anonlock run --name NAME` creates one");
     } else if status == 0 {
         say("there is no lock there that you may read");
@@ -68,16 +83,20 @@ pub fn main(matches: &ArgMatches) -> Exit {
     Ok(status)
 }
 
-fn text(locks: Vec<Listed>, named: bool) -> String {
+fn text(locks: Vec<Listed>, named: bool, all: bool) -> String {
     let first = if named { "NAME" } else { "PATH" };
-    let mut rows: Vec<Vec<Cell>> =
-        vec![[first, "STATE", "PID", "FOR", "WAITING", "USER", "COMMAND"].map(heading).into()];
+    let mut rows: Vec<Vec<Cell>> = vec![
+        [first, "OWNER", "STATE", "PID", "FOR", "WAITING", "USER", "COMMAND"].map(heading).into(),
+    ];
     rows.extend(locks.into_iter().map(row));
     // Named locks are private unless they were given a mode, so the column seldom says anything.
-    let we = users::name(nix::unistd::geteuid().as_raw());
+    let we = users::name(geteuid().as_raw());
     let mut holders = rows[1..].iter().filter_map(|row| row.get(USER_COLUMN));
-    if named && holders.all(|(_, user)| *user == we || user == "-") {
+    if named && !all && holders.all(|(_, user)| *user == we || user == "-") {
         remove_columns(&mut rows, USER_COLUMN..USER_COLUMN + 1);
+    }
+    if !all {
+        remove_columns(&mut rows, OWNER_COLUMN..OWNER_COLUMN + 1);
     }
     table(&rows)
 }
@@ -87,16 +106,19 @@ fn entry((name, lock): Listed) -> Value {
         Ok(lock) => json::lock(&lock),
         Err(error) => json!({"path": as_text(error.path()), "error": error.to_string()}),
     };
-    entry["name"] = name.into();
+    let (name, owner) = name.unzip();
+    (entry["name"], entry["owner"]) = (name.into(), owner.map(users::name).into());
     entry
 }
 
 fn row((name, lock): Listed) -> Vec<Cell> {
     let path = lock.as_ref().map_or_else(|error| error.path(), |lock| &lock.path);
+    let (name, owner) = name.unzip();
     let name = plain(name.map_or_else(|| shown(path), shown));
+    let owner = plain(owner.map(users::name).unwrap_or_default());
     let lock = match lock {
         Ok(lock) => lock,
-        Err(error) => return vec![name, (Style::Red, format!("unusable: {error}"))],
+        Err(error) => return vec![name, owner, (Style::Red, format!("unusable: {error}"))],
     };
     let (mut state, holder) = state_and_holder(&lock);
     if lock.members.iter().any(is_stopped_holder) {
@@ -116,5 +138,5 @@ fn row((name, lock): Listed) -> Vec<Cell> {
         (None, Some(pid)) => [plain(pid), plain("-"), plain("-"), plain("-")],
         (None, None) => ["-"; 4].map(plain),
     };
-    vec![name, state, pid, held_for, plain(count(&lock, State::Waiting)), user, command]
+    vec![name, owner, state, pid, held_for, plain(count(&lock, State::Waiting)), user, command]
 }

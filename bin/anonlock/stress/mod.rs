@@ -17,7 +17,7 @@ use tempfile::TempDir;
 
 use crate::acquire::own_output;
 use crate::arguments::{self, Target};
-use crate::failure::{CANNOT_CREATE, Exit, FAULT, Failure, cannot};
+use crate::failure::{CANNOT_CREATE, Exit, FAULT, Failure, USAGE, cannot};
 use crate::output;
 use crate::signals::{self, Set};
 use plan::Plan;
@@ -36,7 +36,11 @@ pub fn main(matches: &ArgMatches) -> Exit {
     endings.block();
     // If this were ignored, there would be no exit statuses to collect.
     signals::set_handler(SIGCHLD, SigHandler::SigDfl);
-    let (target, scratch) = match Target::given(matches) {
+    let mut targets = Target::given(matches);
+    let (target, scratch) = match targets.pop() {
+        Some(_) if !targets.is_empty() => {
+            return Err(Failure::new(USAGE, "stress takes one lock, and several were given"));
+        }
         Some(target) => (target, None),
         None => {
             let scratch = scratch()?;

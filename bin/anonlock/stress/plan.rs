@@ -25,7 +25,7 @@ pub fn definition() -> Command {
         command
             .after_help(AFTER_HELP)
             .args(options())
-            .args(arguments::lock())
+            .args(arguments::locks())
             .args(arguments::shape())
     })
 }

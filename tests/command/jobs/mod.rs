@@ -18,6 +18,6 @@ mod signals;
 mod slots;
 mod stop;
 mod time_limit;
-mod tree;
+pub mod tree;
 mod urgent;
 mod watches;

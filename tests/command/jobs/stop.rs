@@ -2,7 +2,6 @@
 
 use std::fs;
 use std::os::unix::fs::FileExt;
-use std::os::unix::process::ExitStatusExt;
 
 use super::cut_short::{DAEMON, start, stop, unshare};
 use super::run::outcome;
@@ -155,19 +154,115 @@ fn a_nested_job_on_another_lock_is_told_from_the_outer_one() {
     assert_eq!(outer.finish().code(), Some(5));
 }
 
+fn holder_of(scene: &Scene, options: &[&str]) -> Process {
+    let mut job = Process::spawn(scene.anonlock(&["run", "-c", HOLD]).args(options));
+    job.entered();
+    job
+}
+
+#[track_caller]
+fn assert_cancelled(scene: &Scene, job: &mut Process) {
+    assert_eq!(job.finish().code(), Some(143));
+    let log = fs::read_to_string(scene.path("log")).unwrap();
+    let line: serde_json::Value = serde_json::from_str(log.lines().last().unwrap()).unwrap();
+    assert!(line["end"] == "stopped" && line["status"] == 143 && line["pid"] == job.child.id());
+    assert!(!scene.path("began").exists() && !scene.snapshot().owner_died);
+}
+
 #[test]
 fn it_ends_a_job_that_has_this_lock_and_waits_for_another() {
     let scene = Scene::new();
-    let mut other = Process::spawn(&mut scene.anonlock(&["run", "-f", "other", "-c", HOLD]));
-    other.entered();
-    for (ignored, grace, signal) in [(&[][..], "1h", SIGTERM), (&[SIGTERM], ".1", SIGKILL)] {
-        let mut job =
-            Process::spawn(with_signals(&mut scene.run(&["-fother", "true"]), ignored, &[]));
+    let mut other = holder_of(&scene, &["-fother"]);
+    for (ignored, blocked) in [(&[][..], &[][..]), (&[SIGTERM, SIGCONT], &[SIGTERM, SIGCONT])] {
+        let mut job = scene.run(&["-fother", "--joblog=log", "touch", "began"]);
+        let mut job = Process::spawn(with_signals(&mut job, ignored, blocked));
         scene.await_state(job.pid(), anonlock::State::Holding);
-        assert_eq!(run_stop(&scene, &["--kill-after", grace]).0, 0);
-        assert_eq!(job.finish().signal(), Some(signal as i32));
+        assert_eq!(run_stop(&scene, &["--kill-after", "1h"]).0, 0);
+        assert_cancelled(&scene, &mut job);
     }
     assert!(other.finish().success());
+}
+
+#[test]
+fn pid_cancels_a_waiting_job_but_not_a_waiting_block() {
+    let scene = Scene::new();
+    let (mut holder, mut first) = (scene.holder(&[]), scene.waiter(&[]));
+    let mut job = Process::spawn(&mut scene.run(&["--joblog=log", "touch", "began"]));
+    scene.await_state(job.pid(), anonlock::State::Waiting);
+    let (code, said, _) = run_stop(&scene, &["--pid", &job.pid().to_string()]);
+    assert!(code == 0 && said.starts_with(&format!("stopped pid {} (", job.pid())), "{said}");
+    assert_cancelled(&scene, &mut job);
+
+    let mut shell = Shell::after(&scene, "sh", "exec 9>>lock");
+    shell.send("hold 9");
+    let block = || scene.snapshot().members.pop().filter(|it| it.pid != first.child.id());
+    eventually("it waits", || block().is_some_and(|it| it.state == anonlock::State::Waiting));
+    let (code, _, said) = run_stop(&scene, &["--pid", &block().unwrap().pid.to_string()]);
+    assert!(code == 1 && said.contains("a block"), "{said}");
+    assert!(holder.finish().success() && first.finish().success());
+    shell.goes_on();
+}
+
+#[test]
+fn pid_may_be_any_process_of_the_job_and_means_the_nearest_job() {
+    for option in ["-q", "-x -s"] {
+        for process in ["$$", "$PPID", "$!"] {
+            let scene = Scene::new();
+            let inner = format!("sleep 600 & echo {process}; wait");
+            let inner = format!(r#""$ANONLOCK" run -flock -s {option} -c '{inner}'"#);
+            let script = format!("ANONLOCK_HOLDS= {inner}; {HOLD}");
+            let mut outer = Process::spawn(&mut scene.run(&["-s", "-c", &script]));
+            let (code, said, _) = run_stop(&scene, &["--pid", &outer.line()]);
+            assert_eq!((code, said.lines().count()), (0, 1), "{process}");
+            outer.entered();
+            assert!(outer.finish().success());
+        }
+    }
+}
+
+#[test]
+fn every_lock_that_is_named_counts_and_a_job_with_two_is_stopped_once() {
+    let scene = Scene::new();
+    let locks = [&["--name=a"][..], &["--name=b"], &["-flock", "--name=c"]];
+    let mut jobs = locks.map(|options| holder_of(&scene, options));
+    let (code, said, _) = run_stop(&scene, &["--name=a", "--name=b", "--name=c", "--name=none"]);
+    assert_eq!((code, said.lines().count()), (0, 3), "{said}");
+    assert!(jobs.iter_mut().all(|job| status(job) == Some(143)));
+}
+
+#[test]
+fn a_keeper_that_the_wrapper_has_adopted_is_not_taken_for_its_own() {
+    let scene = Scene::new();
+    let Some(mut command) = unshare(&scene, &["--pid", "--fork", "--mount-proc"]) else { return };
+    // The keeper of `a` stays for its work, and becomes the child of pid 1.
+    let entry = format!(
+        r#""$ANONLOCK" run --name a -c 'sleep 600 & exit 124'; exec "$ANONLOCK" run --name b -c '{HOLD}'"#
+    );
+    let (mut container, _input) = start(command.args(["sh", "-c", &entry]), 1);
+    let dry_run = outcome(&mut scene.anonlock(&["stop", "--name=b", "--dry-run"]));
+    assert!(dry_run.0 == 0 && dry_run.1.lines().count() == 1, "{dry_run:?}");
+    let mut stop = Process::spawn(&mut scene.anonlock(&["stop", "--name=b"]));
+    assert_eq!((status(&mut stop), container.finish().code()), (Some(0), Some(143)));
+}
+
+#[test]
+fn a_job_that_cannot_be_asked_is_not_called_stopped() {
+    let scene = Scene::new();
+    let script = format!(r#"ulimit -i 0; exec "$ANONLOCK" run -f lock -c '{HOLD}'"#);
+    let mut job = Process::spawn(scene.program("bash").args(["-c", &script]));
+    job.entered();
+    let (code, stopped, said) = run_stop(&scene, &[]);
+    assert!(code == 1 && stopped.is_empty() && said.contains("ulimit -i"), "{said}");
+    assert!(job.finish().success());
+}
+
+#[test]
+fn many_sharers_are_all_ended() {
+    let scene = Scene::new();
+    let mut jobs = Vec::from_iter((0..60).map(|_| scene.start(&["-s"])));
+    jobs.iter_mut().for_each(|job| _ = job.entered());
+    assert_eq!(run_stop(&scene, &[]).1.lines().count(), 60);
+    assert!(scene.is_free() && jobs.iter_mut().all(|job| status(job) == Some(143)));
 }
 
 #[test]

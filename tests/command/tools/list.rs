@@ -1,6 +1,7 @@
 //! `anonlock list` shows each of this user's named locks.
 
-use crate::common::{HOLD, Process, Scene, text};
+use crate::common::{HOLD, Process, Scene, skip, text};
+use crate::jobs::tree::unprivileged;
 use anonlock::State;
 use serde_json::{Value, json};
 
@@ -116,4 +117,36 @@ fn wide_characters_keep_the_columns_in_line() {
     }
     let listed = text(&scene.anonlock(&["list"]).output().unwrap().stdout);
     assert!(listed.contains("abcdef  free") && listed.contains("日本語  free"), "{listed}");
+}
+
+#[test]
+fn another_users_lock_of_the_same_name_is_pointed_out_and_listed_by_all() {
+    if !nix::unistd::geteuid().is_root() {
+        return skip("only root can be another user");
+    }
+    let scene = Scene::new();
+    let mut theirs = Process::spawn(&mut unprivileged(&scene, &["run", "--name=sync", "-c", HOLD]));
+    theirs.entered();
+    // Root made this one, so it is not that user's.
+    std::fs::write(scene.path("anonlock.12345.sync"), "").unwrap();
+    let path = scene.path("anonlock.65534.sync").display().to_string();
+    let said = |tool: &str| text(&scene.anonlock(&[tool, "--name=sync"]).output().unwrap().stderr);
+    for _missing_and_then_free in 0..2 {
+        for said in ["stop", "wait", "dump"].map(said) {
+            assert!(said.contains("user nobody") && said.contains(&format!("-f {path}")), "{said}");
+            assert!(!said.contains("12345"), "{said}");
+        }
+        assert!(scene.anonlock(&["run", "--name=sync", "true"]).status().unwrap().success());
+    }
+
+    let all = list(&scene, &["--all"]);
+    let rows = Vec::from_iter(all.lines().map(|it| Vec::from_iter(it.split_whitespace().take(3))));
+    assert_eq!(rows[1..], [["sync", "root", "free"], ["sync", "nobody", "held"]]);
+    assert_eq!(list(&scene, &[]).lines().count(), 2);
+    let seen = unprivileged(&scene, &["list", "--all", "--json"]).output().unwrap().stdout;
+    let seen: Value = serde_json::from_slice(&seen).unwrap();
+    assert_eq!((&seen[0]["owner"], &seen[1]), (&json!("nobody"), &Value::Null));
+
+    assert!(scene.anonlock(&["stop", "-f", &path]).output().unwrap().status.success());
+    assert_eq!((theirs.finish().code(), said("wait")), (Some(143), String::new()));
 }

@@ -5,10 +5,11 @@ use std::os::unix::fs::PermissionsExt;
 use std::os::unix::process::CommandExt;
 
 use anonlock::Lock;
+use nix::sys::signal::Signal;
 
 use super::remedies::typed;
 use crate::common::shell::Shell;
-use crate::common::{ANONLOCK, HOLD, Process, Scene, eventually, skip};
+use crate::common::{ANONLOCK, HOLD, Process, Scene, await_kernel_state, eventually, skip};
 
 #[track_caller]
 fn is_busy(scene: &Scene) -> bool {
@@ -78,6 +79,44 @@ fn it_follows_a_block_from_the_queue_into_its_hold_and_not_into_the_next() {
     goes_on(&mut wait);
     shell.ok("hold -u 9; hold 9");
     assert!(wait.finish().success());
+}
+
+#[test]
+fn it_follows_a_job_whose_pid_changes_before_it_looks_again() {
+    let scene = Scene::new();
+    let mut holder = scene.holder(&[]);
+    let mut job = Process::spawn(&mut scene.run(&["-c", "exec 3<&0; cat <&3 & exit 124"]));
+    scene.await_state(job.pid(), anonlock::State::Waiting);
+    let (mut wait, input) = (start(&scene), job.child.stdin.take());
+    wait.signal(Signal::SIGSTOP);
+    await_kernel_state(wait.pid(), "T");
+    holder.finish();
+    assert_eq!(job.finish().code(), Some(124));
+    wait.signal(Signal::SIGCONT);
+    goes_on(&mut wait);
+    drop(input);
+    assert!(wait.finish().success());
+}
+
+#[test]
+fn every_lock_that_is_named_counts_from_the_start() {
+    let scene = Scene::new();
+    let mut first = scene.holder(&[]);
+    let mut second = Process::spawn(&mut scene.anonlock(&["run", "-f", "other", "-c", HOLD]));
+    second.entered();
+    for locks in ["-f lock -f free", "-f free -f lock", "--name free -f lock"] {
+        assert_eq!(typed(&scene, &format!("anonlock wait -n {locks}")), (1, "".into()));
+    }
+    let mut wait = Process::spawn(&mut scene.anonlock(&["wait", "-f", "other", "-f", "lock"]));
+    goes_on(&mut wait);
+    first.finish();
+    let _later = scene.holder(&[]);
+    goes_on(&mut wait);
+    second.finish();
+    assert!(wait.finish().success());
+
+    assert_eq!(typed(&scene, "anonlock dump --json -f lock -f other | wc -l"), (0, "2\n".into()));
+    assert_eq!(typed(&scene, "anonlock stress -f lock -f other").0, 64);
 }
 
 #[test]

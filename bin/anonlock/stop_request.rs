@@ -1,5 +1,5 @@
-//! How `anonlock stop` asks a keeper to end its job: a real-time signal, whose value has a mark and
-//! the time until SIGKILL. The kernel lets only those send it who may signal the keeper.
+//! How `anonlock stop` asks a keeper to end its job, or a wrapper to end its wait: a real-time signal,
+//! whose value has a mark and the time until SIGKILL. Only those can send it who may signal the job.
 
 use std::time::Duration;
 
@@ -9,16 +9,17 @@ use libc::c_int;
 use crate::processes::SendSignal;
 use crate::signals::{Received, Sender, Set};
 
-const SIGNAL: c_int = 62;
+pub const SIGNAL: c_int = 62;
 /// The top bits of the value. The others are milliseconds.
 const MARK: u64 = 0x570b << 48;
 const MILLISECONDS: u64 = (1 << 48) - 1;
 
-pub fn send(keeper: &Process, kill_after: Duration) -> nix::Result<()> {
+pub fn send(process: &Process, kill_after: Duration) -> nix::Result<()> {
     let milliseconds = kill_after.as_millis().min(MILLISECONDS.into()) as u64;
-    keeper.signal_with(SIGNAL, Some(MARK | milliseconds))?;
-    // It may be stopped with its job.
-    keeper.signal(libc::SIGCONT)
+    process.signal_with(SIGNAL, Some(MARK | milliseconds))?;
+    // A keeper may be suspended with its job, and a wrapper sleeps with the request blocked.
+    let _ = process.signal(libc::SIGCONT);
+    Ok(())
 }
 
 /// Whether a request has come that we have not yet read.
