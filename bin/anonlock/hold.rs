@@ -103,7 +103,8 @@ fn lock(block: &Block, args: &LockArgs) -> Exit {
         }
         match wait.acquire(std::slice::from_ref(block.location()))?.and_then(|mut it| it.pop()) {
             Some(Acquired { job: Some(job), kind, .. }) => match job.carry_in_block(block, kind) {
-                Ok(()) => {
+                Ok(false) => {}
+                Ok(true) => {
                     signals.finish(|| _ = block.release());
                     return print_slot(kind).inspect_err(|_| _ = block.release());
                 }

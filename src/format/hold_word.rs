@@ -75,7 +75,11 @@ impl HoldWord {
 
     /// What is left once the holder, if there is one, has died.
     pub fn orphaned(self) -> Self {
-        let counts = self.holder().is_some() && self.0 & UNTRACKED == 0;
-        self.ended(if counts { Ending::Unfinished } else { Ending::Untouched })
+        self.ended(if self.is_tracked() { Ending::Unfinished } else { Ending::Untouched })
+    }
+
+    /// Whether there is a holder, and its death would count.
+    pub fn is_tracked(self) -> bool {
+        self.holder().is_some() && self.0 & UNTRACKED == 0
     }
 }

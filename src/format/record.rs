@@ -53,7 +53,11 @@ pub fn leader(record: &[Word]) -> Option<Id> {
 }
 
 pub fn is_carried(record: &[Word]) -> bool {
-    record[TOKEN].load(Relaxed) >> 48 == CARRIED
+    is_carried_token(record[TOKEN].load(Relaxed))
+}
+
+pub fn is_carried_token(token: u64) -> bool {
+    token >> 48 == CARRIED
 }
 
 /// What a job or a block tells observers, beyond its status.

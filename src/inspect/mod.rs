@@ -4,6 +4,7 @@
 mod commands;
 #[cfg(feature = "cli")]
 pub mod file_users;
+mod flocks;
 #[cfg(feature = "cli")]
 pub mod jobs;
 pub mod members;

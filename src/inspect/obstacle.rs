@@ -4,8 +4,9 @@ use std::{fmt, io};
 
 use super::process_scan::ProcessScan;
 use crate::file::liveness::{self, Users};
-use crate::file::{Location, LockFile, name_mark};
-use crate::sys::listed_locks::ListedLock;
+use crate::file::name_mark::{self, Place};
+use crate::file::{Location, LockFile};
+use crate::sys::range_lock::EVERYTHING;
 
 /// A reason why a job would wait even if no member held the lock. It prints as a sentence, without
 /// the pids.
@@ -23,7 +24,8 @@ pub struct Obstacle {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum ObstacleKind {
-    /// An exclusive `flock(2)` on the file. Jobs and blocks wait for it. The library does not.
+    /// Another program's `flock(2)` on the file. Jobs and blocks wait for it. The library does not.
+    /// A shared one shows only while a job or a block waits for it.
     Flock,
     /// A byte-range lock that keeps newcomers from attaching: another program's, or that of a process
     /// that is setting the file up or pruning it.
@@ -50,7 +52,7 @@ impl fmt::Display for ObstacleKind {
 impl fmt::Display for Obstacle {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.pad(match self.kind {
-            ObstacleKind::Flock => "another program has an exclusive flock on it",
+            ObstacleKind::Flock => "another program has a flock on it",
             ObstacleKind::Fcntl => "another process has it locked, to set it up or with fcntl",
             ObstacleKind::Deleted => "a deleted or replaced file of this name is still in use",
             ObstacleKind::Stopped => "a process was stopped while taking or releasing it",
@@ -69,23 +71,19 @@ pub fn old_file_users(
         .then(|| Obstacle { kind: ObstacleKind::Deleted, pids: scan.carriers(&marks) })
 }
 
-/// Kernel locks on the file that are not its members'.
-pub fn foreign_locks(file: &LockFile, epoch: u64, scan: &ProcessScan) -> io::Result<Vec<Obstacle>> {
-    let obstacle = |kind: ObstacleKind, counts: fn(&ListedLock) -> bool| {
-        let locks = scan.locks_on(&file.metadata).into_iter();
-        let mut pids = Vec::from_iter(locks.filter(|(_, lock)| counts(lock)).map(|(pid, _)| pid));
-        pids.dedup();
-        Obstacle { kind, pids }
-    };
-    let mut found: Vec<Obstacle> = Vec::new();
+/// A byte-range lock on the file that is not its members'.
+pub fn foreign_range(
+    file: &LockFile,
+    epoch: u64,
+    scan: &ProcessScan,
+) -> io::Result<Option<Obstacle>> {
     // A newcomer needs either every byte, or members to join.
-    if matches!(liveness::users(&file.file, None)?, Users::SettingUp | Users::Passing)
-        && matches!(liveness::users(&file.file, Some(epoch))?, Users::SettingUp | Users::Nobody)
-    {
-        found.push(obstacle(ObstacleKind::Fcntl, |lock| lock.bytes.is_some()));
-    }
-    if file.is_flocked_exclusively() {
-        found.push(obstacle(ObstacleKind::Flock, |lock| lock.exclusive_flock));
-    }
-    Ok(found)
+    let is_foreign =
+        matches!(liveness::users(&file.file, None)?, Users::SettingUp | Users::Passing)
+            && matches!(
+                liveness::users(&file.file, Some(epoch))?,
+                Users::SettingUp | Users::Nobody
+            );
+    let place = Place { file: file.metadata.clone(), ranges: vec![EVERYTHING] };
+    Ok(is_foreign.then(|| Obstacle { kind: ObstacleKind::Fcntl, pids: scan.carriers(&[place]) }))
 }

@@ -7,6 +7,7 @@ use std::os::unix::fs::FileExt;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use super::flocks;
 use super::process_scan::ProcessScan;
 use crate::error::Result;
 use crate::file::liveness::{self, Health, STRIDE, Users};
@@ -62,7 +63,7 @@ impl Outstanding {
     pub fn are_gone(&mut self) -> bool {
         let file = self.file.as_ref();
         self.old_file = self.old_file && !name_mark::of_old_files(&self.location, file).is_empty();
-        self.flocked = self.flocked && file.is_some_and(LockFile::is_flocked_exclusively);
+        self.flocked = self.flocked && file.is_some_and(flocks::has_foreign_exclusive);
         self.members_are_gone() && !self.old_file && !self.flocked
     }
 

@@ -59,6 +59,13 @@ impl ProcessScan {
         Some(taken.filter_map(|lock| lock.bytes).collect())
     }
 
+    /// Whether that process has a `flock(2)` on `file`. `None` if we may not look, or it has no lock
+    /// there at all, as when the pid is of another PID namespace.
+    pub fn has_flock(&self, pid: u32, file: &Metadata) -> Option<bool> {
+        let locks = self.locks_of(pid, file).filter(|locks| !locks.is_empty())?;
+        Some(locks.iter().any(|lock| lock.flock))
+    }
+
     /// The locks on `file`, by pid, of the processes that a message should name: not ourselves,
     /// and not keepers.
     pub fn locks_on(&self, file: &Metadata) -> Vec<(u32, ListedLock)> {

@@ -3,6 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::flocks;
 use super::members::{MemberInfo, State, describe};
 use super::obstacle::{self, Obstacle};
 use super::process_scan::ProcessScan;
@@ -116,7 +117,9 @@ pub fn read_file(file: &LockFile, scan: &ProcessScan) -> Result<Snapshot> {
     let alive = |id: Id| liveness::probe(&file.file, table.epoch, id) == Health::Alive;
     let stopped = StoppedProcesses::new(file, &table, scan);
     let members = describe(file, &table, scan, &stopped, alive);
-    let mut obstacles = obstacle::foreign_locks(file, epoch, scan).map_err(&failed)?;
+    let mut obstacles =
+        Vec::from_iter(obstacle::foreign_range(file, epoch, scan).map_err(&failed)?);
+    obstacles.extend(flocks::obstacle(file, scan));
     obstacles.extend(obstacle::old_file_users(&file.location, Some(file), scan));
     obstacles.extend(stopped.obstacle(alive));
     let held = members.iter().any(|member| member.state == State::Holding);

@@ -74,6 +74,10 @@ impl Block {
                         format!("cannot find its file, for which /proc must be mounted: {error}");
                     Error::new(Path::new(&name), ErrorKind::Io, message)
                 })?;
+                if !DescriptorLocks::are_listed() {
+                    let message = "this sandbox's /proc/self/fdinfo lists no locks, so a block could not tell what it holds; use `anonlock run`";
+                    return Err(Error::new(Path::new(&name), ErrorKind::Io, message));
+                }
                 Ok(Self { description, location })
             }
         }
@@ -81,23 +85,14 @@ impl Block {
 
     /// One of our descriptors that has a block's hold on that lock, and the hold. If there is one,
     /// a wait for that lock could deadlock.
-    pub fn inherited(location: &Location) -> Result<Option<(RawFd, HoldKind)>> {
-        let Ok(file) = location.path.metadata() else { return Ok(None) };
-        let start = Instant::now();
-        for descriptor in process::numbers_in("/proc/self/fd").unwrap_or_default() {
-            let descriptor = descriptor as RawFd;
-            let is_lock = |copy: &File| copy.metadata().is_ok_and(|it| same_file(&it, &file));
-            let Some(copy) = sys::copy_of(descriptor).ok().filter(is_lock) else { continue };
-            loop {
-                let locks = DescriptorLocks::of(&copy);
-                let Some(kind) = locks.ranges.iter().find_map(HoldKind::of) else { break };
-                if locks.confirm(&copy) {
-                    return Ok(Some((descriptor, kind)));
-                }
-                await_move(location, start)?;
-            }
-        }
-        Ok(None)
+    pub fn inherited(location: &Location) -> Option<(RawFd, HoldKind)> {
+        let file = location.path.metadata().ok()?;
+        let is_lock = |copy: &File| copy.metadata().is_ok_and(|it| same_file(&it, &file));
+        process::numbers_in("/proc/self/fd").ok()?.into_iter().find_map(|descriptor| {
+            let copy = sys::copy_of(descriptor as RawFd).ok().filter(is_lock)?;
+            let kind = DescriptorLocks::of(&copy).ranges.iter().find_map(HoldKind::of)?;
+            Some((descriptor as RawFd, kind))
+        })
     }
 
     /// The lock that it is of.
@@ -115,15 +110,12 @@ impl Block {
     }
 
     /// Returns the description's hold if `mode` asks for that again. Otherwise it releases any
-    /// other hold or `flock -x` of the description, which would deadlock our wait. If the file does
+    /// other hold or `flock` of the description, which would deadlock our wait. If the file does
     /// not fit `options`, it fails and releases nothing.
     pub fn prepare(&self, mode: Mode, options: &Options) -> Result<Option<HoldKind>> {
-        if DescriptorLocks::surely_none(&self.description) {
-            return Ok(None);
-        }
-        let DescriptorLocks { ranges, exclusive_flock, .. } = self.stable_locks()?;
+        let DescriptorLocks { ranges, flock } = self.stable_locks()?;
         let held = ranges.iter().filter_map(HoldKind::of).find(|held| held.satisfies(mode));
-        if held.is_some() || ranges.is_empty() && !exclusive_flock {
+        if held.is_some() || ranges.is_empty() && !flock {
             return Ok(held);
         }
         let request = options.request();
@@ -132,11 +124,7 @@ impl Block {
             None => request.layout(&self.location)?,
         };
         if ranges.is_empty() {
-            // This turns the script's own `flock -x` into a shared one. Another's is waited for later.
-            match self.share_flock() {
-                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
-                shared => shared.map_err(self.location.cannot("flock it"))?,
-            }
+            let _ = range_lock::flock(&self.description, libc::LOCK_UN);
         } else {
             self.end(&ranges);
         }
@@ -171,11 +159,12 @@ impl Block {
         Ok(())
     }
 
-    /// Takes over the hold of a member, which has a shared `flock` too.
+    /// Takes over the hold of a member, which has its `flock` too. Returns false if the hold has
+    /// ended instead: a `flock -s` got in, or another process has released the description.
     ///
     /// An adopter needs the member's byte and the next. The description takes the next one first
     /// and lets go of it last, so there is no gap, and a move that was killed shows.
-    pub(crate) fn receive(&self, mut member: Member, held: HoldKind) -> Result<()> {
+    pub(crate) fn receive(&self, mut member: Member, held: HoldKind) -> Result<bool> {
         let byte = MemberByte(liveness::bytes(member.table().epoch, member.id(), 1).start);
         let (start, failed) = (Instant::now(), self.location.cannot("lock the descriptor"));
         if let Some(own) = member.liveness().descriptions().next() {
@@ -190,7 +179,9 @@ impl Block {
             if !(take(byte.next())? && take(byte.tag(held))?) {
                 return Err(Errno::EAGAIN.into());
             }
-            self.share_flock()?;
+            if !self.take_flock_from(own, held)? {
+                return Ok(false);
+            }
             range_lock::release(own, byte.own());
             // If the two bytes are not one lock, another process has released the description since
             // we began. Our hold has ended with that, and the member may have been adopted.
@@ -206,7 +197,7 @@ impl Block {
             }
         }
         range_lock::release(&self.description, byte.next());
-        moved.map(drop).map_err(failed)
+        moved.map_err(failed)
     }
 
     /// The description's locks, once no other `hold` is half-way through [`Block::receive`]. What a
@@ -220,11 +211,7 @@ impl Block {
             let tags = locks.iter().filter_map(HoldKind::of).count();
             let half_moved = members.iter().find(|byte| !locks.contains(&byte.own()));
             if half_moved.is_none() && tags == members.len() && locks.len() == 2 * tags {
-                if found.confirm(&self.description) {
-                    return Ok(found);
-                }
-                await_move(&self.location, start)?;
-                continue;
+                return Ok(found);
             }
             let file = OpenRequest::default().open_file(&self.location)?;
             let mut at_rest = true;
@@ -259,9 +246,23 @@ impl Block {
         }
     }
 
-    /// Takes a shared `flock`, which keeps `flock -x` out.
-    fn share_flock(&self) -> io::Result<()> {
-        range_lock::flock(&self.description, libc::LOCK_SH | libc::LOCK_NB)
+    /// Two descriptions cannot both have an exclusive `flock`, so it is shared while it moves. That
+    /// still keeps `flock -x` out. Returns false if a `flock -s` got in.
+    fn take_flock_from(&self, own: &File, held: HoldKind) -> io::Result<bool> {
+        let (shell, share) = (&self.description, libc::LOCK_SH | libc::LOCK_NB);
+        let steps = match held {
+            HoldKind::Exclusive => &[
+                (own, share),
+                (shell, share),
+                (own, libc::LOCK_UN),
+                (shell, libc::LOCK_EX | libc::LOCK_NB),
+            ][..],
+            _ => &[(shell, share)],
+        };
+        match steps.iter().try_for_each(|&(file, operation)| range_lock::flock(file, operation)) {
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => Ok(false),
+            result => result.map(|()| true),
+        }
     }
 }
 

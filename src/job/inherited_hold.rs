@@ -61,10 +61,11 @@ impl InheritedHold {
     /// [`set_ending`](Self::set_ending) first. Only one process may call this, and only once:
     /// afterwards the member's record may be another's.
     pub fn release(&mut self) {
+        // First, or the next job would win the lock and then have to wait for our `flock`.
+        let _ = self.descriptions.first().map(|file| range_lock::flock(file, libc::LOCK_UN));
         if self.member.table().intact() {
             self.member.clear_own();
         }
-        let _ = self.descriptions.first().map(|file| range_lock::flock(file, libc::LOCK_UN));
         self.descriptions.iter().for_each(|file| range_lock::release(file, EVERYTHING));
     }
 

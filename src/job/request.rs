@@ -51,6 +51,8 @@ pub struct Job {
     pub(super) label: Vec<u8>,
     identity: u64,
     acquirer: Acquirer,
+    /// Whether it asks for an exclusive hold.
+    exclusive: bool,
     /// Present while the job is queued.
     watches: Option<Watches>,
 }
@@ -76,7 +78,7 @@ impl Job {
         let (Attacher { file, order, .. }, member) =
             Attacher::open(location, request, Order::Fifo)?;
         let (label, acquirer) = (label.to_vec(), Acquirer::new(order));
-        Ok(Self { member, file, label, identity: 0, acquirer, watches: None })
+        Ok(Self { member, file, label, identity: 0, acquirer, exclusive: false, watches: None })
     }
 
     /// Says who we are and what we want. Call it before the first step.
@@ -101,6 +103,7 @@ impl Job {
     ///
     /// After any outcome but `Granted`, drop this `Job`: it lifted its name marks while it was queued.
     pub fn step(&mut self, mode: Mode, deadline: Deadline) -> Result<ControlFlow<Outcome, Sleep>> {
+        self.exclusive = mode == Mode::Exclusive;
         if self.watches.is_none() {
             self.free_slots(mode);
         }
@@ -155,20 +158,20 @@ impl Job {
         self.acquirer.leave_queue(&self.member);
     }
 
-    /// Takes a shared `flock(2)` on the file, so that we and `flock -x` exclude each other. Being
-    /// shared, it keeps no two jobs apart. Take it after the lock is won, or waiting jobs would keep
-    /// `flock -x` out.
+    /// Takes a `flock(2)` on the file, exclusive or shared as our hold is. It is there only to keep
+    /// other programs out: call this once the registers have granted the hold.
     ///
     /// Returns false if `timeout` or a signal comes first. Unless `timeout` is zero, SIGURG must
     /// have a handler that does not restart the call.
-    pub fn share_flock(&self, timeout: Duration) -> Result<bool> {
+    pub fn take_flock(&self, timeout: Duration) -> Result<bool> {
         // The call has no timeout, and polling would starve among busy flock users.
         let alarm =
             (!timeout.is_zero()).then(|| Alarm::every(timeout, libc::SIGURG).ok()).flatten();
         if alarm.is_none() {
             std::thread::sleep(timeout);
         }
-        let operation = libc::LOCK_SH | if alarm.is_some() { 0 } else { libc::LOCK_NB };
+        let kind = if self.exclusive { libc::LOCK_EX } else { libc::LOCK_SH };
+        let operation = kind | if alarm.is_some() { 0 } else { libc::LOCK_NB };
         // The first description has our proof of life, so the two locks end together.
         let own = self.member.liveness().descriptions().next();
         match own.map_or(Ok(()), |file| range_lock::flock(file, operation)) {
@@ -177,7 +180,7 @@ impl Job {
         }
     }
 
-    /// Whether the lock's path still leads to our file. Ask once we have the shared `flock`: many who
+    /// Whether the lock's path still leads to our file. Ask once we have the `flock`: many who
     /// use `flock -x` delete the file before they unlock, and the next of them locks a new one.
     ///
     /// A block cannot open its file again, so [`Job::carry_in_block`] fails instead.
@@ -280,7 +283,8 @@ impl Job {
     }
 
     /// Leaves the hold that we were just granted with the descriptor of our parent, a shell.
-    pub fn carry_in_block(self, block: &Block, kind: HoldKind) -> Result<()> {
+    /// Returns false if the hold was lost on the way, and must be asked for again.
+    pub fn carry_in_block(self, block: &Block, kind: HoldKind) -> Result<bool> {
         block.check_not_deleted()?;
         self.stamp(record::token(self.identity, true));
         if self.member.table().intact() {

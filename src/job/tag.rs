@@ -102,12 +102,6 @@ impl MemberByte {
         self.0 + MOVING * ZONE_BYTES..self.0 + MOVING * ZONE_BYTES + 2
     }
 
-    /// Covers [`moving`](Self::moving) for every member of this epoch.
-    pub fn all_moving(self) -> Range<i64> {
-        let start = self.0 - self.0 % EPOCH_BYTES + MOVING * ZONE_BYTES;
-        start..start + ZONE_BYTES
-    }
-
     pub fn tag(self, held: HoldKind) -> Range<i64> {
         let start = match held {
             HoldKind::Shared => self.0 + SHARED * ZONE_BYTES,

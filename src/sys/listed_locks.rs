@@ -12,7 +12,7 @@ use super::process::{Process, numbers_in, read_text};
 pub struct ListedLock {
     /// `None` for `flock(2)` and for leases.
     pub bytes: Option<Range<i64>>,
-    pub exclusive_flock: bool,
+    pub flock: bool,
     pub inode: u64,
     /// Whether the descriptor closes at `exec`, as one that the process inherited does not.
     pub close_on_exec: bool,
@@ -35,11 +35,11 @@ pub fn of_descriptor(process: &str, descriptor: u32) -> io::Result<Vec<ListedLoc
     let flags = flags.and_then(|flags| i32::from_str_radix(flags.trim(), 8).ok()).unwrap_or(0);
     let parse = |line: &str| {
         let fields: Vec<&str> = line.strip_prefix("lock:")?.split_whitespace().collect();
-        let [_, kind, _, access, _, place, first, last] = fields[..] else { return None };
+        let [_, kind, _, _, _, place, first, last] = fields[..] else { return None };
         let end = last.parse().map_or(i64::MAX, |last: i64| last.saturating_add(1));
         Some(ListedLock {
             bytes: matches!(kind, "OFDLCK" | "POSIX").then_some(first.parse().ok()?..end),
-            exclusive_flock: kind == "FLOCK" && access == "WRITE",
+            flock: kind == "FLOCK",
             inode: place.rsplit(':').next()?.parse().ok()?,
             close_on_exec: flags & libc::O_CLOEXEC != 0,
             descriptor: format!("{process}/fd/{descriptor}"),

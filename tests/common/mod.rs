@@ -7,6 +7,7 @@ pub mod client;
 pub mod forks;
 pub mod futures;
 pub mod mounts;
+pub mod seccomp;
 pub mod shell;
 pub mod survival;
 pub mod terminal;

@@ -37,7 +37,7 @@ pub fn find(
     let carried = job.filter(|_| reentrant).map(Job::carried_holds);
     // `/proc` is slow, so it is read only if the file shows a hold that descriptors carry, or is lost.
     let search = reentrant && carried.as_ref().is_none_or(|holds| !holds.is_empty());
-    let inherited = if search { Block::inherited(location)?.map(|(_, kind)| kind) } else { None };
+    let inherited = if search { Block::inherited(location).map(|(_, kind)| kind) } else { None };
     let listed = || receipts.iter().find_map(|receipt| job?.outer_hold(receipt));
     if let Some(kind) = inherited.or_else(listed) {
         return Ok(Enclosing::Hold(kind));

@@ -14,7 +14,7 @@ use crate::{processes, time};
 pub fn busy(location: &Location, job: &Job, args: &LockArgs) -> String {
     let lock = job.inspect().ok();
     let mut parts = lock.as_ref().map_or(Vec::new(), |(lock, us)| in_the_way(lock, *us, args));
-    if let Ok(Some((descriptor, _))) = Block::inherited(location) {
+    if let Some((descriptor, _)) = Block::inherited(location) {
         parts.push(format!("this process has inherited that hold, on descriptor {descriptor}"));
     }
     parts.extend(lock.iter().flat_map(|(lock, _)| &lock.obstacles).map(describe));
@@ -43,12 +43,12 @@ fn in_the_way(lock: &Snapshot, us: usize, args: &LockArgs) -> Vec<String> {
     parts
 }
 
-/// We have won it, but could not take a shared `flock`.
+/// We have won it, but could not take our `flock`.
 pub fn flock(location: &Location) -> String {
     let obstacles =
         anonlock::inspect(&location.path).map(|lock| lock.obstacles).unwrap_or_default();
     let flock = obstacles.into_iter().find(|it| it.kind == ObstacleKind::Flock);
-    let reason = flock.map_or("it had an exclusive flock on it".to_owned(), |it| describe(&it));
+    let reason = flock.map_or("another program has a flock on it".to_owned(), |it| describe(&it));
     format!("{}: {reason}", shown(&location.path))
 }
 

@@ -1,9 +1,9 @@
 //! The three things that a job or a block may wait for, in order: a file that it can attach to, its
-//! turn, and the end of any `flock -x`. Each has a step, a sleep and a reason.
+//! turn, and the end of another program's `flock`. Each has a step, a sleep and a reason.
 
 use std::ops::ControlFlow::{Break, Continue};
 use std::os::fd::RawFd;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anonlock::cli::{Deadline, GRACE, Grant, HoldKind, Job, JobNote, Location, Outcome, Sleep};
 use anonlock::{Error, ErrorKind};
@@ -28,8 +28,8 @@ pub enum Stage {
     /// The file is being set up, or was emptied or deleted while others still use it.
     File(Error),
     Turn(Job, Sleep),
-    /// We have won the lock, but somebody has a `flock -x` on its file.
-    Flock(Job, Grant),
+    /// We won the lock at that time, but somebody's `flock` on its file keeps ours out.
+    Flock(Job, Grant, Instant),
     /// Nothing: the deadline has passed, and the lock is busy.
     Refused(Job),
 }
@@ -68,7 +68,7 @@ impl<'a> Request<'a> {
             let step = match stage.take() {
                 None | Some(Stage::File(_)) => self.attach()?,
                 Some(Stage::Turn(job, _) | Stage::Refused(job)) => self.take_turn(job)?,
-                Some(Stage::Flock(job, grant)) => self.take_flock(job, grant)?,
+                Some(Stage::Flock(job, grant, won)) => self.take_flock(job, grant, won)?,
             };
             // `None`: the file was emptied or replaced. The job has been dropped, and we start again.
             if let Some(step) = step {
@@ -106,15 +106,15 @@ impl<'a> Request<'a> {
         match job.step(self.args.queued_mode(), self.deadline)? {
             Continue(sleep) => Ok(Some(Step::Wait(Stage::Turn(job, sleep)))),
             Break(Outcome::Busy) => Ok(Some(Step::Wait(Stage::Refused(job)))),
-            Break(Outcome::Granted(grant)) => self.take_flock(job, grant),
+            Break(Outcome::Granted(grant)) => self.take_flock(job, grant, Instant::now()),
             Break(Outcome::FileLost) => Ok(job.check_space().map(|()| None)?),
         }
     }
 
     /// For a job that has won the lock.
-    fn take_flock(&self, job: Job, grant: Grant) -> Result<Option<Step>, Failure> {
-        if !job.share_flock(Duration::ZERO)? {
-            return Ok(Some(Step::Wait(Stage::Flock(job, grant))));
+    fn take_flock(&self, job: Job, grant: Grant, won: Instant) -> Result<Option<Step>, Failure> {
+        if !job.take_flock(Duration::ZERO)? {
+            return Ok(Some(Step::Wait(Stage::Flock(job, grant, won))));
         }
         let Grant { owner_died, slot } = grant;
         let slots = match slot {
@@ -162,7 +162,7 @@ impl Stage {
                 unsafe { libc::nanosleep(time.as_ref(), std::ptr::null_mut()) };
             }
             Self::Turn(job, sleep) => job.sleep(&std::mem::take(sleep).at_most(limit)),
-            Self::Flock(job, _) => _ = job.share_flock(poll.min(limit))?,
+            Self::Flock(job, ..) => _ = job.take_flock(poll.min(limit))?,
             Self::Refused(_) => {}
         }
         Ok(())

@@ -23,6 +23,9 @@ const ANNOUNCE_AFTER: Duration = Duration::from_secs(1);
 const POLLS: RangeInclusive<Duration> = Duration::from_micros(200)..=Duration::from_millis(250);
 /// How often to ask whether another process has obtained the lock for our block.
 const BLOCK_CHECKS: RangeInclusive<Duration> = Duration::from_millis(100)..=Duration::from_secs(10);
+/// Even a try waits this long for a `flock`. `dump` takes one for an instant, and that of a holder
+/// which ends with no release outlasts its hold by as much.
+const BRIEF_FLOCK: Duration = Duration::from_millis(100);
 
 pub struct Wait<'a> {
     args: &'a LockArgs,
@@ -152,13 +155,18 @@ impl<'a> Wait<'a> {
             Stage::Refused(_) => true,
             // `Job::step` keeps the deadline itself, and then the stage is `Refused`.
             Stage::Turn(..) => false,
-            Stage::File(_) | Stage::Flock(..) => self.deadline.overdue().is_some(),
+            Stage::File(_) | Stage::Flock(..) => self.time_left(stage).is_zero(),
         };
         if time_is_up || self.start.elapsed() >= *BLOCK_CHECKS.start() {
             self.block_was_held =
                 self.block.is_some_and(|block| matches!(block.held(), Ok(Some(_))));
         }
         time_is_up || self.block_was_held || is_cancelled()
+    }
+
+    fn time_left(&self, stage: &Stage) -> Duration {
+        let Stage::Flock(.., won) = stage else { return self.deadline.remaining() };
+        self.deadline.remaining().max(BRIEF_FLOCK.saturating_sub(won.elapsed()))
     }
 
     fn give_up(&mut self, stage: Stage, location: &Location) {
@@ -176,7 +184,7 @@ impl<'a> Wait<'a> {
         announce_at: Option<Duration>,
     ) -> Duration {
         // `Job::step` has applied the deadline to its own sleep.
-        let deadline = (!matches!(stage, Stage::Turn(..))).then(|| self.deadline.remaining());
+        let deadline = (!matches!(stage, Stage::Turn(..))).then(|| self.time_left(stage));
         let announcement = announce_at.map(|at| at - waited);
         let check = self.block.map(|_| waited.clamp(*BLOCK_CHECKS.start(), *BLOCK_CHECKS.end()));
         [deadline, announcement, check].into_iter().flatten().min().unwrap_or(Duration::MAX)

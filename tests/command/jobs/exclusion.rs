@@ -1,6 +1,31 @@
-//! Never two holders.
+//! Never two holders. `flock` does nothing in these tests, so that only the registers can exclude.
 
-use crate::common::{Process, Scene};
+use std::process::Command;
+
+use crate::common::{Process, Scene, seccomp, text};
+
+fn shell_without_flock(scene: &Scene, script: &str) -> Command {
+    let mut shell = scene.program("sh");
+    shell.args(["-c", script]);
+    seccomp::answer(shell, libc::SYS_flock, None, 0)
+}
+
+#[test]
+fn jobs_and_blocks_exclude_each_other_with_no_flock() {
+    let script = r#"
+        job() { "$ANONLOCK" run -f lock -n "$@"; }
+        others='flock -n lock echo "flock does nothing"; unset ANONLOCK_HOLDS
+            for mode in -x -s -j2; do
+                "$ANONLOCK" run -f lock -n $mode echo "a job got in"
+                "$ANONLOCK" hold -n $mode 8 8>>lock && echo "a block got in"
+            done'
+        job -c "$others"
+        ( "$ANONLOCK" hold 9 && eval "$others" ) 9>>lock
+        ( "$ANONLOCK" hold -s 9 && job echo "a writer got in" ) 9>>lock"#;
+    let scene = Scene::new();
+    let output = shell_without_flock(&scene, script).output().unwrap();
+    assert_eq!(text(&[output.stdout, output.stderr].concat()), "flock does nothing\n".repeat(2));
+}
 
 #[test]
 fn two_hundred_jobs_on_a_missing_file_count_to_two_hundred() {
@@ -24,7 +49,7 @@ fn two_hundred_jobs_on_a_missing_file_count_to_two_hundred() {
             done
             echo ready; wait"#
         );
-        let mut jobs = Process::spawn(scene.program("sh").args(["-c", &script]));
+        let mut jobs = Process::spawn(&mut shell_without_flock(&scene, &script));
         assert_eq!(jobs.line(), "ready");
         assert!(jobs.finish().success());
         assert_eq!(jobs.stderr(), "", "{shape}");

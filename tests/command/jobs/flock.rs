@@ -1,4 +1,4 @@
-//! `anonlock run` and `flock -x` on one path exclude each other.
+//! `anonlock run` and `flock` on one path exclude each other.
 
 use crate::common::shell::Shell;
 use crate::common::{HOLD, Process, Scene, eventually, text};
@@ -34,7 +34,7 @@ fn flock_keeps_jobs_out_and_their_limits_cover_the_wait() {
     for options in ["-n", "-ns", "-w50ms"] {
         let output = scene.output(&[options, "-vE", "42"], "echo ran");
         assert_eq!((output.status.code(), &*text(&output.stdout)), (Some(42), ""), "{options}");
-        assert!(text(&output.stderr).contains("exclusive flock"), "{output:?}");
+        assert!(text(&output.stderr).contains("has a flock"), "{output:?}");
     }
     let script = "test -e released && echo \"died: $ANONLOCK_OWNER_DIED\"";
     let mut job = Process::spawn(&mut scene.run(&["-c", script]));
@@ -61,10 +61,54 @@ fn a_wait_for_flock_takes_no_thread() {
 }
 
 #[test]
-fn a_shared_flock_does_not_keep_jobs_out() {
+fn a_shared_flock_and_an_exclusive_hold_exclude_each_other() {
     let scene = Scene::new();
-    let _reader = flock_holder(&scene, "-s");
+    let mut shell = Shell::after(&scene, "sh", "exec 9>>lock");
+    let mut reader = flock_holder(&scene, "-s");
+    let (status, said) = shell.ask("anonlock run -f lock -nv true");
+    assert!(status == 1 && said.contains(&format!("flock on it: pid {}", reader.pid())), "{said}");
+    assert_eq!(shell.ask("hold -n 9").0, 1);
+    shell.ok("anonlock run -f lock -ns true && hold -ns 9 && flock -ns lock true");
+    shell.send("hold 9");
+    eventually("it waits for the flock", || !scene.snapshot().obstacles.is_empty());
+    reader.finish();
+    shell.goes_on();
+    assert_eq!(shell.ask("flock -ns lock true").0, 1);
+    shell.ok("hold -u 9");
+    for options in ["-x", "-o", "-F"] {
+        let mut job = scene.holder(&[options]);
+        assert_eq!(shell.ask("flock -ns lock true").0, 1, "{options}");
+        assert!(scene.snapshot().obstacles.is_empty(), "its own flock is in nobody's way");
+        job.finish();
+    }
+    shell.ok("flock -ns 9 && hold -n 9");
+}
+
+#[test]
+fn wait_does_not_take_a_later_jobs_flock_for_another_programs() {
+    let scene = Scene::new();
+    let mut first = flock_holder(&scene, "-x");
+    let mut wait = Process::spawn(&mut scene.anonlock(&["wait", "-f", "lock"]));
+    let call = || std::fs::read_to_string(format!("/proc/{}/wchan", wait.pid())).unwrap();
+    eventually("it sleeps between two looks", || call().contains("nanosleep"));
+    let mut later = scene.start(&[]);
+    scene.await_state(later.pid(), State::Holding);
+    first.finish();
+    later.entered();
+    eventually("it returns", || wait.child.try_wait().unwrap().is_some());
+}
+
+#[test]
+fn looking_at_a_free_lock_makes_no_try_fail() {
+    let scene = Scene::new();
     assert!(scene.is_free());
+    std::thread::scope(|scope| {
+        let tries = scope.spawn(|| (0..100).all(|_| scene.is_free()));
+        while !tries.is_finished() {
+            scene.snapshot();
+        }
+        assert!(tries.join().unwrap());
+    });
 }
 
 #[test]

@@ -539,7 +539,7 @@ fn ksh_is_told_how_to_pass_the_descriptor_on() {
 }
 
 #[test]
-fn a_descriptor_knows_its_hold_where_the_kernel_lists_no_locks() {
+fn it_is_refused_where_the_kernel_lists_no_locks() {
     let scene = Scene::new();
     let mut shell = Shell::start(&scene, "sh");
     // Its `/proc` has the descriptors, and no `fdinfo`.
@@ -549,18 +549,9 @@ fn a_descriptor_knows_its_hold_where_the_kernel_lists_no_locks() {
     if shell.ask("mkdir real; unshare -rm sh sandbox -V").0 != 0 {
         return crate::common::skip("cannot make namespaces");
     }
-    shell.ok("alias anonlock='unshare -rm sh sandbox' hold='anonlock hold'");
-    let mut other = Shell::after(&scene, "sh", "exec 9>>lock; n=$(hold -j 2 9)");
-    assert_eq!(shell.ask("exec 9>>lock; hold -n 9").0, 1, "another's hold is not ours");
-    assert_eq!(shell.says("hold -j 2 9 && hold -n -j 2 9"), "1\n1");
-    other.ok("hold -u 9");
-    shell.ok("hold -n 9 && hold -n 9 && anonlock run -n -f lock --reentrant true");
-    assert_eq!(states(&scene), [State::Holding]);
-    shell.ok("hold -u 9");
+    let (status, said) = shell.ask("exec 9>>lock; unshare -rm sh sandbox hold 9");
+    assert!(status == 74 && said.contains("lists no locks"), "{said}");
     assert!(scene.is_free());
-    shell.ok("flock -x 9 && hold -n 9 && hold -u 9");
-    other.ok("flock -x 9");
-    assert_eq!(shell.ask("hold -n 9").0, 1);
 }
 
 #[test]

@@ -30,9 +30,8 @@ fn the_holder_of_an_exclusive_flock_is_named_also_to_those_behind() {
     let mut flock = Process::spawn(scene.program("flock").args(["lock", "sh", "-c", HOLD]));
     flock.entered();
     let named = format!("pid {} (flock)", flock.pid());
-    let check = |said: &String| {
-        assert!(said.contains("exclusive flock") && said.contains(&named), "{said}")
-    };
+    let check =
+        |said: &String| assert!(said.contains("has a flock") && said.contains(&named), "{said}");
     messages(&scene).iter().for_each(check);
     let first = scene.start(&[]);
     scene.await_state(first.pid(), anonlock::State::Holding);

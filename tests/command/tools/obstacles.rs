@@ -48,9 +48,9 @@ fn an_exclusive_flock_is_shown_with_the_shell_that_has_it() {
         let script = format!("exec 9>>lock; flock {option} 9; {HOLD}");
         let mut shell = Process::spawn(scene.program("sh").args(["-c", &script]));
         shell.entered();
-        assert_eq!(scene.is_free(), !blocks);
+        assert_eq!(scene.output(&["-ns"], "true").status.success(), !blocks);
         if blocks {
-            assert_blocked(&scene, "flock", "exclusive flock", shell.child.id());
+            assert_blocked(&scene, "flock", "has a flock", shell.child.id());
             let name = format!("anonlock.{}.named", nix::unistd::geteuid());
             fs::hard_link(&scene.lock, scene.path(&name)).unwrap();
             let list = printed(&scene, &["list"]);

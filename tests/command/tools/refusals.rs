@@ -339,28 +339,8 @@ fn a_umask_never_shuts_the_creator_out() {
 }
 
 /// Makes one command of `fcntl` fail in a job.
-fn with_failing_fcntl(mut job: Command, command: i32, errno: i32) -> Command {
-    let step = |code: u32, jf: u8, k: u32| libc::sock_filter { code: code as u16, jt: 0, jf, k };
-    let (load, unless) =
-        (libc::BPF_LD | libc::BPF_W | libc::BPF_ABS, libc::BPF_JMP | libc::BPF_JEQ);
-    let filter = [
-        step(load, 0, 0),
-        step(unless, 3, libc::SYS_fcntl as u32),
-        step(load, 0, if cfg!(target_endian = "little") { 24 } else { 28 }),
-        step(unless, 1, command as u32),
-        step(libc::BPF_RET, 0, libc::SECCOMP_RET_ERRNO | errno as u32),
-        step(libc::BPF_RET, 0, libc::SECCOMP_RET_ALLOW),
-    ];
-    // SAFETY: the closure only makes system calls, and the filter outlives them.
-    unsafe {
-        job.pre_exec(move || {
-            let program = libc::sock_fprog { len: 6, filter: filter.as_ptr().cast_mut() };
-            nix::sys::prctl::set_no_new_privs()?;
-            let set = libc::prctl(libc::PR_SET_SECCOMP, libc::SECCOMP_MODE_FILTER, &program);
-            Ok(nix::Error::result(set).map(drop)?)
-        })
-    };
-    job
+fn with_failing_fcntl(job: Command, command: i32, errno: i32) -> Command {
+    crate::common::seccomp::answer(job, libc::SYS_fcntl, Some(command), errno)
 }
 
 #[test]
