@@ -3,13 +3,15 @@
 use std::fs::Metadata;
 use std::io;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use super::Pool;
 use super::acquisition::Caller;
-use super::guard::PoolGuard;
+use super::guard::{PoolGuard, PoolHold};
 use crate::format::layout::SINCE;
 use crate::format::{Mode, timestamp};
 use crate::lock::Lock;
+use crate::member::Outcome;
 use crate::sys::range_lock;
 
 #[doc(hidden)]
@@ -24,6 +26,25 @@ impl Pool<Lock> {
             None => Mode::Exclusive,
         };
         self.state.first_attempt(mode, Caller::Task, true).map(PoolGuard::new)
+    }
+
+    /// Takes a free slot whoever waits, and never blocks. It is for a caller that has a slot already,
+    /// since a writer in the queue may be waiting for that one.
+    pub fn overtake(&self, slots: usize) -> Option<PoolGuard<Lock>> {
+        let (attacher, gate) = (&self.state.attacher, &self.state.ours().gate);
+        let mode = attacher.slot_mode(slots).ok()?;
+        let lend = || gate.update(|state| state.lend_idle(mode));
+        let mut loan = lend().or_else(|| {
+            gate.add(Lock::new(attacher.attach_within(Duration::ZERO).ok()??));
+            lend()
+        })?;
+        let member = &mut loan.get_mut().lock.member;
+        let is_worth_it = member.table().records_intact() && member.looks_free(mode);
+        let Outcome::Granted(grant) = is_worth_it.then(|| member.attempt(mode))? else {
+            return None;
+        };
+        loan.get_mut().owner_died = grant.owner_died;
+        Some(PoolGuard::new(PoolHold::Own(loan)))
     }
 
     /// The lock file as it was when the pool's first member opened it.

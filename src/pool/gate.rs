@@ -275,7 +275,7 @@ impl GateState {
         first.placed.take().or_else(|| self.lend_idle(mode))
     }
 
-    fn lend_idle(&mut self, mode: Mode) -> Option<Loan> {
+    pub fn lend_idle(&mut self, mode: Mode) -> Option<Loan> {
         let pooled = self.idle.pop()?;
         *self.loans(mode == Mode::Exclusive) += 1;
         Some(Loan::new(pooled, mode))

@@ -100,7 +100,7 @@ impl PoolState {
     }
 
     #[inline(always)]
-    fn ours(&self) -> &ProcessPool {
+    pub fn ours(&self) -> &ProcessPool {
         self.per_process.get(|| ProcessPool::new(&self.attacher))
     }
 

@@ -41,7 +41,7 @@ impl FileBlock {
         _rest: &Bound<'_, PyTuple>,
     ) -> PyResult<()> {
         let py = this.py();
-        let caller = interpreter(this)?.get().caller_of_exit(py);
+        let caller = interpreter(this)?.get().caller(py, None);
         let start = this.get().0.leave(py, caller, None).ok().flatten();
         call(&this.getattr(intern!(py, "_leave_block"))?, (&start, kind)).map(drop).or_else(
             |error| {

@@ -149,7 +149,7 @@ impl HoldTable {
     }
 
     /// The levels that cannot end during a wait. One for a slot counts on other threads' `release()`.
-    fn blocked_by(&self, waiter: &Claim, cooperative: bool) -> impl Iterator<Item = &Level> {
+    pub fn blocked_by(&self, waiter: &Claim, cooperative: bool) -> impl Iterator<Item = &Level> {
         self.levels.iter().filter(move |Level { claim, .. }| {
             waiter.owner.blocks(&claim.owner, cooperative)
                 && !(waiter.is_slot() && claim.is_slot() && claim.form == Form::Call)

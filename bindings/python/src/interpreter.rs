@@ -69,16 +69,9 @@ impl Interpreter {
                 self.found_greenlet(&module);
             }
         }
-        Owner { task, ..self.caller_of_exit(py) }
-    }
-
-    /// Does not look for the `greenlet` module. If the caller is in a greenlet, the `__enter__`
-    /// before this `__exit__` has found it.
-    #[inline(always)]
-    pub fn caller_of_exit(&self, py: Python<'_>) -> Owner {
         // `getcurrent` fails while the interpreter exits, and then only the main greenlet runs.
         let greenlet = self.current_greenlet.get().and_then(|it| greenlet_number(it.bind(py)).ok());
-        Owner { thread: Thread::current(), greenlet: greenlet.unwrap_or(0), task: None }
+        Owner { thread: Thread::current(), greenlet: greenlet.unwrap_or(0), task }
     }
 
     #[cold]

@@ -144,6 +144,11 @@ impl OpenLock {
         self.pool.get(py).as_ref()?.pool.first_attempt(mode == Mode::Shared, slots)
     }
 
+    pub fn overtake(&self, py: Python<'_>, mode: Mode) -> Option<PoolGuard<Lock>> {
+        let Mode::Slot(slots) = mode else { return None };
+        self.pool.get(py).as_ref()?.pool.overtake(slots.into())
+    }
+
     pub fn future(&self, py: Python<'_>, mode: Mode, timeout: Duration) -> PyResult<LockFuture> {
         let shared = self.pool.get(py);
         let pool = &shared.as_ref().ok_or_else(|| self.refusal("the lock was closed"))?.pool;

@@ -76,19 +76,21 @@ impl<T> OpenBlocks<T> {
         Self(StateCell::new(Vec::new()))
     }
 
-    pub fn len(&self, py: Python<'_>) -> usize {
-        self.0.get(py).len()
-    }
-
     #[inline(always)]
     pub fn enter(&self, py: Python<'_>, caller: Owner, site: Option<Site>, block: T) {
         self.0.get(py).push((caller, site, block));
     }
 
+    /// Takes out the only open block, if there is just one. That spares finding out who the caller is.
+    #[inline(always)]
+    pub fn leave_only(&self, py: Python<'_>) -> Option<T> {
+        let mut blocks = self.0.get(py);
+        if blocks.len() == 1 { blocks.pop().map(|it| it.2) } else { None }
+    }
+
     /// Takes out the innermost block of that site, or else the caller's, even one from before a fork,
     /// or else another's. It fails if several others could be meant: to end the wrong hold would let a
     /// writer in beside it.
-    #[inline(always)]
     pub fn leave(
         &self,
         py: Python<'_>,

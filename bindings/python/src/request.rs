@@ -100,20 +100,18 @@ impl Request {
     }
 
     #[inline(always)]
-    fn leave_block(
-        &self,
-        py: Python<'_>,
-        is_async: bool,
-        task: Option<u64>,
-        finished: bool,
-    ) -> PyResult<()> {
+    fn leave_block(&self, py: Python<'_>, is_async: bool, finished: bool) -> PyResult<()> {
         let (lock, mode) = self.bound(py)?;
-        let caller = Owner { task, ..lock.get().interpreter().caller_of_exit(py) };
-        let blocks = &self.blocks[usize::from(is_async)];
-        let is_unclear = matches!(mode, Mode::Slot(_)) && blocks.len(py) > 1;
-        let block = blocks.leave(py, caller, is_unclear.then(|| site(py, is_async)).flatten());
-        if let Some(block) = block.map_err(|problem| lock.get().refusal(problem))? {
-            lock.get().holds(py).exit(&block, finished);
+        let (lock, blocks) = (lock.get(), &self.blocks[usize::from(is_async)]);
+        let mut block = blocks.leave_only(py);
+        if block.is_none() {
+            let task = if is_async { lock.interpreter().current_task(py)? } else { None };
+            let site = matches!(mode, Mode::Slot(_)).then(|| site(py, is_async)).flatten();
+            let found = blocks.leave(py, lock.interpreter().caller(py, task), site);
+            block = found.map_err(|problem| lock.refusal(problem))?;
+        }
+        if let Some(block) = &block {
+            lock.holds(py).exit(block, finished);
         }
         Ok(())
     }
@@ -249,7 +247,7 @@ impl Request {
         args: &Bound<'_, PyTuple>,
         _kwargs: Option<&Bound<'_, PyDict>>,
     ) -> PyResult<()> {
-        self.leave_block(args.py(), false, None, args.get_borrowed_item(0)?.is_none())
+        self.leave_block(args.py(), false, args.get_borrowed_item(0)?.is_none())
     }
 
     /// Whether this thread, greenlet or task holds the lock.
@@ -316,7 +314,7 @@ impl Request {
         self.open_block(self.bound(py)?.0, hold.claim.owner, hold.claim, hold.grant)
     }
 
-    fn _leave_task(&self, py: Python<'_>, task: Option<u64>, finished: bool) -> PyResult<()> {
-        self.leave_block(py, true, task, finished)
+    fn _leave_task(&self, py: Python<'_>, finished: bool) -> PyResult<()> {
+        self.leave_block(py, true, finished)
     }
 }

@@ -12,6 +12,10 @@ use crate::open_lock::OpenLock;
 use crate::owner::Thread;
 use crate::wake::Waker;
 
+/// A request for a slot inside a block keeps to the queue for this long, and then takes any slot that
+/// it finds free. A writer ahead of it would be waiting for the outer block.
+const OVERTAKE_AFTER: Duration = Duration::from_millis(10);
+
 /// A negative number of seconds has no limit.
 #[inline(always)]
 pub fn duration(seconds: f64) -> Duration {
@@ -31,6 +35,7 @@ pub struct Wait {
     timeout: Duration,
     /// Why the wait might be for the caller itself. It then makes one try instead.
     deadlock: Option<&'static str>,
+    may_overtake: bool,
 }
 
 impl Wait {
@@ -45,6 +50,7 @@ impl Wait {
             holds.withdraw_waits_behind(&owner, cooperative);
         }
         let deadlock = holds.deadlock(&claim, timeout, cooperative);
+        let may_overtake = claim.is_slot() && holds.blocked_by(&claim, cooperative).count() > 0;
         let timeout = if deadlock.is_some() { Duration::ZERO } else { timeout };
         Ok(Self {
             lock: lock.clone().unbind(),
@@ -53,6 +59,7 @@ impl Wait {
             began: Instant::now(),
             timeout,
             deadlock,
+            may_overtake,
         })
     }
 
@@ -90,7 +97,14 @@ impl Wait {
         let remaining = self.timeout.saturating_sub(self.began.elapsed());
         let anew = || lock.future(py, self.claim.mode, remaining);
         let mut future = pending.map_or_else(anew, |(future, _)| Ok(future))?;
-        let Poll::Ready(result) = future.as_mut().poll(&mut Context::from_waker(waker)) else {
+        let is_due = self.may_overtake && self.began.elapsed() >= OVERTAKE_AFTER;
+        let result = if let Poll::Ready(result) =
+            future.as_mut().poll(&mut Context::from_waker(waker))
+        {
+            result
+        } else if let Some(guard) = is_due.then(|| lock.overtake(py, self.claim.mode)).flatten() {
+            Ok(Some(guard))
+        } else {
             lock.holds(py).pending.insert(self.key, (future, waker.clone()));
             return Ok(None);
         };
@@ -105,10 +119,10 @@ impl Wait {
         Ok(Some(Hold::new(self.lock.bind(py), claim, grant)))
     }
 
-    /// The longest time between polls. There is none, since the waker is always woken.
+    /// The longest time between polls, if being woken is not enough.
     #[getter]
     fn interval(&self) -> Option<f64> {
-        None
+        self.may_overtake.then_some(OVERTAKE_AFTER.as_secs_f64())
     }
 
     /// Leaves the queue. An exception's traceback may keep this object for long.

@@ -1,15 +1,16 @@
 //! Waking a thread, a task or a greenlet. The pool's threads do it, so it must not need Python.
 
-use std::fs::File;
-use std::io::{self, Read, Write};
-use std::os::fd::{AsRawFd, FromRawFd, RawFd};
+use std::io;
+use std::os::fd::{AsRawFd, RawFd};
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::{Acquire, Release};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::task::{self, Wake};
 use std::time::Duration;
 
+use nix::sys::eventfd::{EfdFlags, EventFd};
 use pyo3::prelude::*;
+use rustix::thread::futex::{self, Flags, Timespec};
 
 use crate::interpreter::detach;
 
@@ -39,7 +40,8 @@ impl Parker {
     fn park(&self, py: Python<'_>, seconds: Option<f64>) {
         let limit = seconds.and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
         let limit = limit.unwrap_or(LONGEST_SLEEP).min(LONGEST_SLEEP);
-        detach(py, || self.0.call(libc::FUTEX_WAIT, 0, limit));
+        let limit = Timespec { tv_sec: 0, tv_nsec: limit.subsec_nanos().into() };
+        let _ = detach(py, || futex::wait(&self.0.0, Flags::PRIVATE, 0, Some(&limit)));
         // Acquire: pairs with the store in `wake`.
         self.0.0.swap(0, Acquire);
     }
@@ -49,20 +51,10 @@ impl Parker {
 #[derive(Default)]
 struct Futex(AtomicU32);
 
-impl Futex {
-    /// `limit` is less than a second.
-    fn call(&self, operation: libc::c_int, value: u32, limit: Duration) {
-        let (word, operation) = (self.0.as_ptr(), operation | libc::FUTEX_PRIVATE_FLAG);
-        let limit = libc::timespec { tv_sec: 0, tv_nsec: limit.subsec_nanos().into() };
-        // SAFETY: the word and the limit outlive the call, which only reads them.
-        unsafe { libc::syscall(libc::SYS_futex, word, operation, value, &limit) };
-    }
-}
-
 impl Wake for Futex {
     fn wake(self: Arc<Self>) {
         self.0.store(1, Release);
-        self.call(libc::FUTEX_WAKE, 1, Duration::ZERO);
+        let _ = futex::wake(&self.0, Flags::PRIVATE, 1);
     }
 }
 
@@ -71,7 +63,7 @@ impl Wake for Futex {
 pub struct Notifier(Arc<Woken>);
 
 struct Woken {
-    event: File,
+    event: EventFd,
     keys: Mutex<Vec<usize>>,
 }
 
@@ -85,13 +77,7 @@ impl Woken {
 impl Notifier {
     #[new]
     fn new() -> io::Result<Self> {
-        // SAFETY: a descriptor that the call returns is new, and so ours.
-        let event = unsafe {
-            match libc::eventfd(0, libc::EFD_CLOEXEC | libc::EFD_NONBLOCK) {
-                -1 => return Err(io::Error::last_os_error()),
-                descriptor => File::from_raw_fd(descriptor),
-            }
-        };
+        let event = EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK)?;
         Ok(Self(Arc::new(Woken { event, keys: Mutex::default() })))
     }
 
@@ -106,7 +92,7 @@ impl Notifier {
 
     fn take_woken(&self) -> Vec<usize> {
         // Read first, so that a key that comes too late for this call makes it readable again.
-        let _ = (&self.0.event).read(&mut [0; 8]);
+        let _ = self.0.event.read();
         std::mem::take(&mut self.0.keys())
     }
 }
@@ -118,7 +104,7 @@ impl Wake for Waiter {
     fn wake(self: Arc<Self>) {
         if let Some(woken) = self.0.upgrade() {
             woken.keys().push(self.1);
-            let _ = (&woken.event).write(&1u64.to_ne_bytes());
+            let _ = woken.event.write(1);
         }
     }
 }

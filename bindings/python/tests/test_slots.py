@@ -113,6 +113,28 @@ class Slots(Scene):
                 pass
         self.assertTrue(self.is_free())
 
+    @in_loop
+    async def test_an_inner_block_passes_a_writer_that_waits_for_the_outer_one(self):
+        async def write():
+            async with self.lock:
+                pass
+
+        slots = self.lock.slot(2, timeout=5)
+        with slots:
+            writer = self.python("with lock: pass")
+            eventually(self.waiters)
+            self.assertEqual(slot_of(slots), 1)
+        self.assertEqual(writer.wait(), 0)
+        other = anonlock.Lock(self.path).slot(2)
+        other.acquire()
+        async with slots:
+            writer = asyncio.create_task(write())
+            await asyncio.to_thread(eventually, self.waiters)
+            asyncio.get_running_loop().call_soon(other.release)
+            async with slots as inner:
+                self.assertEqual(inner.slot, 0)
+        await writer
+
     def test_generators_that_end_out_of_order_free_their_own(self):
         def rows():
             with slots as hold:

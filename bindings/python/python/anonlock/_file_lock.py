@@ -301,7 +301,7 @@ class AsyncFileLock(BaseFileLock):
             level.note_rivals(level.task)
 
         async def acquire() -> _AsyncAcquired[Self]:
-            runner = task_number(required_task())
+            runner = required_task()
             if caller is None:
                 return await AsyncFileLock.acquire(
                     self, timeout, poll_interval, blocking=blocking, cancel_check=cancel_check

@@ -21,17 +21,23 @@ def running_task() -> object:
         return None
 
 
-def required_task() -> object:
-    if (task := running_task()) is None:
-        raise RuntimeError("anonlock can be awaited only in an asyncio task")
-    return task
-
-
 def task_number(task: Any) -> int | None:  # noqa: ANN401
     """Not `id(task)`: a hold can outlive its task, and a new task must not pass for that one."""
     if task is not None and not hasattr(task, "_anonlock_number"):
         task._anonlock_number = next(_numbers)
     return None if task is None else task._anonlock_number
+
+
+def required_task() -> int:
+    """The running task's number."""
+    number: int | None
+    try:
+        number = sys.modules["asyncio"].current_task()._anonlock_number
+    except (AttributeError, KeyError, RuntimeError):
+        number = current_task()
+    if number is None:
+        raise RuntimeError("anonlock can be awaited only in an asyncio task")
+    return number
 
 
 def current_task() -> int | None:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 from . import _native, _waiting
 from ._decorator import Function, decorate
-from ._interpreter import current_task, required_task, task_number
+from ._interpreter import required_task
 from ._opening import Opening, absolute
 
 if TYPE_CHECKING:
@@ -23,7 +23,7 @@ class Request(_native.Request):
     _made_from: tuple[Lock, bool, int | None]
 
     async def __aenter__(self) -> _native.Hold:
-        if isinstance(hold := self._enter_task(task_number(required_task())), _native.Wait):
+        if isinstance(hold := self._enter_task(required_task()), _native.Wait):
             with contextlib.closing(hold) as wait:
                 return self._open_block(wait.poll(None) or await _waiting.in_task(wait))
         return hold
@@ -31,7 +31,7 @@ class Request(_native.Request):
     async def __aexit__(
         self, kind: type[BaseException] | None, error: BaseException | None, traceback: object
     ) -> None:
-        self._leave_task(current_task(), kind is None)
+        self._leave_task(kind is None)
 
     def __reduce__(self) -> tuple[object, ...]:
         """A copy is the same request to a copy of the lock, and holds nothing."""
