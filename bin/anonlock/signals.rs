@@ -11,8 +11,8 @@ use nix::errno::Errno;
 use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, Signal, raise, sigaction};
 use nix::sys::time::TimeSpec;
 
-/// These stop a job until it is continued, unless it catches them.
-pub const STOPS: [Signal; 3] = [Signal::SIGTSTP, Signal::SIGTTIN, Signal::SIGTTOU];
+/// These suspend a job until it is continued, unless it catches them.
+pub const SUSPENDS: [Signal; 3] = [Signal::SIGTSTP, Signal::SIGTTIN, Signal::SIGTTOU];
 
 /// Signals 1 to 64, as the kernel has them.
 #[derive(Clone, Copy, Default)]
@@ -28,6 +28,15 @@ impl Set {
 
     pub fn with(self, signal: c_int) -> Self {
         Self(self.0 | (1 << (signal - 1)))
+    }
+
+    pub fn add(&mut self, signal: c_int) {
+        *self = self.with(signal);
+    }
+
+    /// The lowest signal that is in both.
+    pub fn first_in(self, others: Self) -> Option<c_int> {
+        (1..=64).find(|&signal| self.contains(signal) && others.contains(signal))
     }
 
     pub fn without(self, others: Self) -> Self {
@@ -72,9 +81,9 @@ impl Set {
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Sender {
-    /// For the signals that matter here, that is the terminal.
-    Kernel,
-    /// With the value that it gave, if any. The pid is 0 if it is outside our PID namespace.
+    Terminal,
+    /// With the value that it gave, if any. The pid is 0 for the kernel, and for a process that is
+    /// outside our PID namespace.
     Process(u32, Option<u64>),
     Timer,
 }
@@ -89,6 +98,20 @@ impl Received {
     pub fn is_from(&self, pid: u32) -> bool {
         matches!(self.sender, Sender::Process(sender, _) if sender == pid)
     }
+
+    /// The sender's pid, or 0.
+    pub fn pid(&self) -> u32 {
+        if let Sender::Process(pid, _) = self.sender { pid } else { 0 }
+    }
+
+    pub fn value(&self) -> Option<u64> {
+        if let Sender::Process(_, value) = self.sender { value } else { None }
+    }
+
+    /// Whether it suspends or continues a process.
+    pub fn is_job_control(&self) -> bool {
+        self.signal == libc::SIGCONT || as_suspend(self.signal).is_some()
+    }
 }
 
 /// Takes one of these blocked signals, unless the time runs out first.
@@ -102,7 +125,7 @@ pub fn receive(awaited: Set, timeout: Option<Duration>) -> Option<Received> {
         let call = libc::SYS_rt_sigtimedwait;
         let signal = libc::syscall(call, &awaited.0, &mut info, timeout, size_of::<u64>());
         let sender = match info.si_code {
-            libc::SI_KERNEL => Sender::Kernel,
+            libc::SI_KERNEL if is_from_terminal(signal as c_int) => Sender::Terminal,
             libc::SI_TIMER => Sender::Timer,
             code => {
                 let value = (code == libc::SI_QUEUE).then(|| info.si_value().sival_ptr as u64);
@@ -111,6 +134,12 @@ pub fn receive(awaited: Set, timeout: Option<Duration>) -> Option<Received> {
         };
         (signal > 0).then_some(Received { signal: signal as c_int, sender })
     }
+}
+
+/// Whether the kernel sends this signal for a terminal. It sends others for timers and limits.
+fn is_from_terminal(signal: c_int) -> bool {
+    use libc::{SIGCONT, SIGHUP, SIGINT, SIGQUIT, SIGWINCH};
+    [SIGHUP, SIGINT, SIGQUIT, SIGWINCH, SIGCONT].contains(&signal) || as_suspend(signal).is_some()
 }
 
 /// `kill`, or `sigqueue` if there is a value.
@@ -148,9 +177,9 @@ pub enum Resumed {
     AtOnce,
 }
 
-/// Stops this process until it is continued, and takes that SIGCONT. Returns `None` at once if a
-/// SIGCONT is pending, or if `still_wanted` says no. One that comes while that is asked cancels the stop.
-pub fn stop_self(signal: Signal, still_wanted: impl FnOnce() -> bool) -> Option<Resumed> {
+/// Suspends this process until it is continued, and takes that SIGCONT. Returns `None` at once if a
+/// SIGCONT is pending, or if `still_wanted` says no. One that comes while that is asked cancels it too.
+pub fn suspend_self(signal: Signal, still_wanted: impl FnOnce() -> bool) -> Option<Resumed> {
     if Set::pending().contains(libc::SIGCONT) {
         return None;
     }
@@ -191,9 +220,9 @@ pub fn set_handler(signal: Signal, handler: SigHandler) -> SigHandler {
     old.map_or(SigHandler::SigDfl, |old| old.handler())
 }
 
-/// The signal, if it is one of [`STOPS`].
-pub fn as_stop(signal: c_int) -> Option<Signal> {
-    STOPS.into_iter().find(|&stop| stop as c_int == signal)
+/// The signal, if it is one of [`SUSPENDS`].
+pub fn as_suspend(signal: c_int) -> Option<Signal> {
+    SUSPENDS.into_iter().find(|&stop| stop as c_int == signal)
 }
 
 /// The signal, if a command takes it as a request to end. Under `nohup`, it ignores a hang-up.

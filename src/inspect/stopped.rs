@@ -29,7 +29,7 @@ struct StoppedProcess {
     pid: u32,
     /// `None` if it is another user's, so that we may not look.
     locks: Option<Vec<Range<i64>>>,
-    /// The command of `run -o` has no descriptors, but its wrapper has: its parent, or its keeper's.
+    /// The command of `run -o` has no descriptors, but its parent, the keeper, has.
     parent_locks: Vec<Range<i64>>,
 }
 
@@ -40,17 +40,10 @@ impl<'a> StoppedProcesses<'a> {
 
     fn find(&self) -> Vec<StoppedProcess> {
         let locks = |pid: u32| self.scan.locked_by(pid, &self.file.metadata);
-        let past_keeper =
-            |pid: u32| Process::of(pid).filter(Process::is_keeper).map(|it| it.parent);
         let describe = |process: &Process| StoppedProcess {
             pid: process.pid,
             locks: locks(process.pid),
-            parent_locks: [process.parent]
-                .into_iter()
-                .chain(past_keeper(process.parent))
-                .filter_map(locks)
-                .flatten()
-                .collect(),
+            parent_locks: locks(process.parent).unwrap_or_default(),
         };
         self.scan.stopped().iter().map(describe).collect()
     }

@@ -35,6 +35,12 @@ impl InheritedHold {
         self.descriptions.iter().chain([&**self.file.file]).map(AsFd::as_fd)
     }
 
+    /// Those without the directories', through which a command could reach files that are hidden from
+    /// it, or leave a `chroot`.
+    pub fn commands_descriptors(&self) -> impl Iterator<Item = BorrowedFd<'_>> {
+        self.descriptions.iter().take(1).chain([&**self.file.file]).map(AsFd::as_fd)
+    }
+
     /// Records what the next holder is to be told, however an exclusive hold ends. To clear a
     /// *tracked* hold counts as a death, so only an unfinished one stays tracked.
     pub fn set_ending(&self, ending: Ending) {

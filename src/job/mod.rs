@@ -22,5 +22,5 @@ pub use inherited_hold::InheritedHold;
 pub use interrupt::interrupt_sleep;
 pub use lock_order::{Ranked, lock_order};
 pub use receipt::Receipt;
-pub use request::{CarriedHold, Job};
+pub use request::{Job, RecordedHold};
 pub use tag::HoldKind;

@@ -59,6 +59,11 @@ impl Receipt {
         path_hash(&location.path)
     }
 
+    /// With this process as its wrapper, which under `--background` is not the one that won the lock.
+    pub fn of_this_wrapper(&self) -> Self {
+        Self { wrapper: std::process::id(), ..*self }
+    }
+
     /// The pid of the job's wrapper.
     pub fn wrapper(&self) -> u32 {
         self.wrapper

@@ -34,11 +34,15 @@ use crate::wait::Acquirer;
 use crate::wait::deadline::Deadline;
 use crate::wait::queued::Sleep;
 
-/// A hold that lasts as long as some descriptors.
-pub struct CarriedHold {
+/// The hold of a job or a block, as the file shows it. Its member may be dead.
+pub struct RecordedHold {
+    /// What it holds.
+    pub kind: HoldKind,
+    /// Whether it is a block's or a `-F` job's, which only descriptors carry.
+    pub carried: bool,
     /// Its member's proof of life.
     pub proof: Range<i64>,
-    /// For a block: the shell that ran `hold`.
+    /// A job's wrapper, or the shell that ran `hold`.
     pub pid: u32,
     /// For a block: what [`Job::introduce`] was given.
     pub identity: u64,
@@ -201,7 +205,7 @@ impl Job {
         Ok((merge_companions(lock), self.member.id().index()))
     }
 
-    /// The descriptors that the command inherits.
+    /// The descriptors that the command of a `-F` job inherits.
     ///
     /// The mapped descriptor carries no lock. It is included because closing it at `exec` would
     /// scan every member's kernel lock, and wait for the previous job's own `close`.
@@ -247,18 +251,22 @@ impl Job {
         (self.member.liveness().probe(id) == Health::Alive && has_token()).then_some(kind)
     }
 
-    /// The holds that descriptors carry, or did.
-    pub fn carried_holds(&self) -> Vec<CarriedHold> {
+    /// The holds of jobs and blocks.
+    pub fn recorded_holds(&self) -> Vec<RecordedHold> {
         let table = self.member.table();
-        let carried = self
-            .holds()
-            .filter(|&(id, _)| id.index() < table.used() && record::is_carried(table.record(id)));
-        let describe = |(id, _): (Id, HoldKind)| CarriedHold {
-            proof: liveness::bytes(table.epoch, id, 1),
-            pid: table.record(id)[PID].load(Relaxed) as u32,
-            identity: record::identity(table.record(id)),
+        let describe = |(id, kind): (Id, HoldKind)| {
+            let record = (id.index() < table.used()).then(|| table.record(id))?;
+            let identity = record::identity(record);
+            // A program's hold has no identity, even if it is carried.
+            (identity != 0 && record::leader(record).is_none()).then(|| RecordedHold {
+                kind,
+                carried: record::is_carried(record),
+                proof: liveness::bytes(table.epoch, id, 1),
+                pid: record[PID].load(Relaxed) as u32,
+                identity,
+            })
         };
-        carried.map(describe).collect()
+        self.holds().filter_map(describe).collect()
     }
 
     /// Each hold that the file shows. Its member may be dead.

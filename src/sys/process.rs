@@ -19,8 +19,12 @@ pub struct Process {
     pub name: Vec<u8>,
     /// Whether it has ended, and waits to be reaped.
     pub zombie: bool,
+    /// Whether its main thread runs, or waits for a processor.
+    pub running: bool,
     /// Whether a signal or a debugger has stopped it.
     pub stopped: bool,
+    /// Whether it has not called `exec` since its fork.
+    pub only_forked: bool,
     /// Its parent's pid, or 0.
     pub parent: u32,
     /// Its process group.
@@ -52,7 +56,9 @@ impl Process {
             name: stat.get(open + 1..close)?.to_vec(),
             // The main thread shows as a zombie as soon as it ends, though other threads go on.
             zombie: *fields.first()? == "Z" && number(17)? <= 1,
+            running: fields[0] == "R",
             stopped: matches!(fields[0], "T" | "t"),
+            only_forked: number(6)? & libc::PF_FORKNOEXEC as u64 != 0,
             parent: number(1)? as u32,
             group: number(2)? as u32,
             session: number(3)? as u32,

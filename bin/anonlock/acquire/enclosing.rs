@@ -1,28 +1,28 @@
 //! Finding the hold of an enclosing job or block, which is one that our process was started under.
 //!
-//! A job leaves a receipt in its command's environment. A block cannot change its shell's, so it is
-//! known by the kernel locks on its descriptor, which we or one of our ancestors have.
+//! A job leaves a receipt in its command's environment. If that was cleared, the job is known by its
+//! keeper, which is one of our ancestors. A block cannot change its shell's environment, so it is known
+//! by the kernel locks on its descriptor, which we or one of our ancestors have.
 
+use std::cell::LazyCell;
 use std::ops::Range;
 use std::path::Path;
 
 use anonlock::cli::{
-    Block, CarriedHold, FileUsers, HoldKind, Job, Location, Process, ProcessScan, Receipt, process,
+    Block, FileUsers, HoldKind, Job, Location, Process, ProcessScan, Receipt, RecordedHold, process,
 };
 use nix::errno::Errno;
 use nix::sys::signal::kill;
 use nix::unistd::Pid;
 
 use super::environment;
-
-/// Deeper than any real family of processes. Pids that are reused meanwhile could form a circle.
-const MOST_ANCESTORS: usize = 256;
+use crate::processes::ancestry;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Enclosing {
     Nothing,
     Hold(HoldKind),
-    /// The file was emptied or deleted, and one of its users may enclose us.
+    /// One of the file's users may enclose us, but is another user's, or the file was emptied or deleted.
     Unknown,
 }
 
@@ -34,23 +34,28 @@ pub fn find(
     reentrant: bool,
 ) -> anonlock::Result<Enclosing> {
     let receipts = environment::receipts();
-    let carried = job.filter(|_| reentrant).map(Job::carried_holds);
+    let holds = job.map(Job::recorded_holds);
     // `/proc` is slow, so it is read only if the file shows a hold that descriptors carry, or is lost.
-    let search = reentrant && carried.as_ref().is_none_or(|holds| !holds.is_empty());
+    let search = reentrant && holds.as_ref().is_none_or(|holds| holds.iter().any(|it| it.carried));
     let inherited = if search { Block::inherited(location).map(|(_, kind)| kind) } else { None };
     let listed = || receipts.iter().find_map(|receipt| job?.outer_hold(receipt));
     if let Some(kind) = inherited.or_else(listed) {
         return Ok(Enclosing::Hold(kind));
     }
+    if let Some(outer) = holds.as_ref().and_then(|holds| job_among_ancestors(location, holds)) {
+        return Ok(outer);
+    }
     let mut in_doubt = job.is_none() && receipts_may_last(location);
     let Some(Ok(file)) = search.then(|| location.path.metadata()) else {
         return Ok(if in_doubt { Enclosing::Unknown } else { Enclosing::Nothing });
     };
-    let family = family();
+    let family = Vec::from_iter(ancestry(std::process::id()));
     let locks_of = |pid: u32| ProcessScan::default().locked_by(pid, &file).unwrap_or_default();
     if job.is_none() {
         // The file no longer confirms a receipt, but the member's proof of life does.
-        let locks = Vec::from_iter(wrappers().chain([std::process::id()]).flat_map(locks_of));
+        let locks = Vec::from_iter(
+            wrappers().chain(keepers()).chain([std::process::id()]).flat_map(locks_of),
+        );
         if let Some(kind) = receipts.iter().find_map(|receipt| receipt.proven_by(&locks)) {
             return Ok(Enclosing::Hold(kind));
         }
@@ -59,12 +64,13 @@ pub fn find(
         let locks: Vec<Range<i64>> = locks_of(parent.pid);
         let Some(kind) = locks.iter().find_map(HoldKind::of) else { continue };
         // What the script started before its `hold` is outside the block, and must wait.
-        match carried.as_ref() {
+        match holds.as_ref() {
             None => in_doubt = true,
             Some(holds) => {
-                let mut its_holds = holds.iter().filter(|hold| locks.contains(&hold.proof));
+                let mut its_holds =
+                    holds.iter().filter(|it| it.carried && locks.contains(&it.proof));
                 // A subshell may run `hold`, and then become its last command.
-                let is_inside = |hold: &CarriedHold| {
+                let is_inside = |hold: &RecordedHold| {
                     hold.pid == child.pid || Birth::of(child).is_after(Birth(hold.identity))
                 };
                 if its_holds.any(is_inside) {
@@ -74,6 +80,27 @@ pub fn find(
         }
     }
     Ok(if in_doubt { Enclosing::Unknown } else { Enclosing::Nothing })
+}
+
+/// The job whose keeper is our ancestor, or with `-F` its command.
+fn job_among_ancestors(location: &Location, holds: &[RecordedHold]) -> Option<Enclosing> {
+    holds.first()?;
+    let is_carrier = |pid: u32| holds.iter().any(|hold| hold.carried && hold.pid == pid);
+    let may_hold = |it: &Process| it.is_keeper() || is_carrier(it.pid);
+    ancestry(std::process::id()).filter(may_hold).find_map(|ancestor| {
+        let file = location.path.metadata().ok()?;
+        let Some(locks) = ProcessScan::default().locked_by(ancestor.pid, &file) else {
+            let is_its_job = |hold: &RecordedHold| !hold.carried && hold.pid == ancestor.parent;
+            return holds.iter().any(is_its_job).then_some(Enclosing::Unknown);
+        };
+        let has_block = locks.iter().any(|lock| HoldKind::of(lock).is_some());
+        let mut jobs = holds.iter().filter(|hold| !(hold.carried && has_block));
+        jobs.find(|hold| locks.contains(&hold.proof)).map(|hold| Enclosing::Hold(hold.kind))
+    })
+}
+
+fn keepers() -> impl Iterator<Item = u32> {
+    ancestry(std::process::id()).filter(Process::is_keeper).map(|keeper| keeper.pid)
 }
 
 /// When a process started, in 48 bits: the clock tick, and then the low bits of the pid, which order
@@ -102,30 +129,21 @@ impl Birth {
     }
 }
 
-/// This process, its parent, and so on.
-fn family() -> Vec<Process> {
-    let us = Process::of(std::process::id()).filter(|_| process::are_visible());
-    std::iter::successors(us, |child| Process::of(child.parent)).take(MOST_ANCESTORS).collect()
-}
-
 fn wrappers() -> impl Iterator<Item = u32> {
     let mut pids = Vec::from_iter(environment::receipts().iter().map(Receipt::wrapper));
     pids.dedup();
     pids.into_iter()
 }
 
-/// Whether one of our receipts may be of a hold on this lock that still lasts. In doubt it is. This
-/// works even if the file was emptied or deleted.
+/// Whether we may be inside a job that still holds this lock. In doubt we are. This works even if the
+/// file was emptied or deleted.
 pub fn receipts_may_last(location: &Location) -> bool {
     let (receipts, path) = (environment::receipts(), Receipt::path_hash_of(location));
-    if receipts.is_empty() {
-        return false;
-    }
-    let users = FileUsers::of(location);
+    let users = LazyCell::new(|| FileUsers::of(location));
     let is_user = |pid: u32| users.include(pid).unwrap_or(false);
     let Some(receipt) = receipts.iter().find(|receipt| receipt.path_hash() == path) else {
-        // The outer job may know the lock by another path.
-        return wrappers().any(is_user);
+        // The outer job may know the lock by another path, or our environment was cleared.
+        return wrappers().chain(keepers()).any(is_user);
     };
     let exists = |pid: u32| kill(Pid::from_raw(pid as i32), None) != Err(Errno::ESRCH);
     if !process::are_visible() {
@@ -135,5 +153,5 @@ pub fn receipts_may_last(location: &Location) -> bool {
     let hidden = |pid: u32| !Path::new(&format!("/proc/{pid}")).exists();
     let may_be_user = |pid: u32| exists(pid) && (hidden(pid) || users.include(pid).unwrap_or(true));
     // The wrapper may be gone, or in another PID namespace, while its descriptors live on.
-    may_be_user(receipt.wrapper()) || family().iter().any(|it| is_user(it.pid))
+    may_be_user(receipt.wrapper()) || ancestry(std::process::id()).any(|it| is_user(it.pid))
 }

@@ -28,8 +28,8 @@ pub fn receipts_of_others(locations: &[Location]) -> usize {
 pub fn export_receipts(own: &[Receipt]) {
     // An earlier hold at the same path has ended. Without it, a job that starts its own successor
     // does not grow the list for ever.
-    let holds =
-        receipts_but(own.iter().map(Receipt::path_hash).collect()).chain(own.iter().copied());
+    let holds = receipts_but(own.iter().map(Receipt::path_hash).collect())
+        .chain(own.iter().map(Receipt::of_this_wrapper));
     if !own.is_empty() {
         set(HOLDS, Some(&Vec::from_iter(holds.map(|hold| hold.to_string())).join(",")));
     }

@@ -30,7 +30,12 @@ pub fn covering_hold(
             }
             Err(Failure::new(args.conflict_status, message))
         }
-        _ => Ok(None),
+        (Enclosing::Unknown, Ok(_)) => {
+            let refusal = "this runs inside another user's job that holds the lock, so waiting would deadlock; \
+                           for --reentrant, keep ANONLOCK_HOLDS in the environment";
+            Err(Failure::new(args.conflict_status, format!("{}: {refusal}", shown(&location.path))))
+        }
+        (Enclosing::Nothing, _) => Ok(None),
     }
 }
 

@@ -71,6 +71,7 @@ fn held_by(holders: &[&MemberInfo]) -> Vec<String> {
     if !carriers.is_empty() {
         parts.push(format!("carried by {}", processes::named(&carriers)));
     }
+    parts.extend(processes::leftover_work(holders.iter().copied()));
     parts.extend(holders.iter().find(|holder| holder.stopped).map(|MemberInfo { pid, .. }| {
         format!("holder {pid} is stopped, and keeps the lock until it is continued or killed")
     }));

@@ -10,7 +10,9 @@ use libc::c_int;
 use nix::sys::signal::SigHandler;
 use nix::sys::signal::Signal::{self, *};
 
-use crate::signals::{STOPS, Sender, Set, die_of, is_ignored, receive, set_handler, stop_self};
+use crate::signals::{
+    SUSPENDS, Sender, Set, die_of, is_ignored, receive, set_handler, suspend_self,
+};
 use crate::stop_request;
 
 const END_A_WAIT: [Signal; 6] = [SIGHUP, SIGINT, SIGQUIT, SIGUSR1, SIGUSR2, SIGTERM];
@@ -68,11 +70,16 @@ impl Signals {
         Set::RELAYED.set_as_mask();
     }
 
+    /// Goes back to the mask that we were started with.
+    pub fn unblock(&self) {
+        self.mask.set_as_mask();
+    }
+
     /// For the moment before `exec`. It allocates nothing.
     pub fn restore(&self) {
         // Only ignoring needs restoring, since `exec` resets every handler.
         self.ignored.iter().for_each(|&signal| _ = set_handler(signal, SigHandler::SigIgn));
-        self.mask.set_as_mask();
+        self.unblock();
     }
 
     /// Those of these signals that were not blocked when we started.
@@ -85,7 +92,7 @@ impl Signals {
         for signal in END_A_WAIT.into_iter().filter(|&signal| !is_ignored(signal as c_int)) {
             set_handler(signal, SigHandler::Handler(on_request_to_end));
         }
-        let wanted = self.unblocked(END_A_WAIT.into_iter().chain(STOPS));
+        let wanted = self.unblocked(END_A_WAIT.into_iter().chain(SUSPENDS));
         self.wake_handlers.set(WAKES.map(|wake| set_handler(wake, SigHandler::Handler(end_sleep))));
         Set::of(wanted.chain(WAKES)).unblock();
     }
@@ -115,7 +122,7 @@ impl Signals {
 
     fn obey_pending_keys(&self, undo: impl Fn()) {
         while let Some(received) = receive(Set::of(KEYS), Some(Duration::ZERO)) {
-            if received.sender == Sender::Kernel {
+            if received.sender == Sender::Terminal {
                 self.obey_keys(Set::default().with(received.signal), &undo);
             }
         }
@@ -126,7 +133,7 @@ impl Signals {
         for key in self.unblocked(KEYS).filter(|&key| keys.contains(key as c_int)) {
             match key {
                 _ if is_ignored(key as c_int) => {}
-                SIGTSTP => _ = stop_self(key, || true),
+                SIGTSTP => _ = suspend_self(key, || true),
                 _ => {
                     before_death();
                     die_of(key);
@@ -143,7 +150,7 @@ impl Drop for Signals {
 }
 
 fn blocked() -> Set {
-    Set::of(END_A_WAIT.into_iter().chain(STOPS).chain(AS_ERRORS).chain([SIGCHLD, SIGCONT]))
+    Set::of(END_A_WAIT.into_iter().chain(SUSPENDS).chain(AS_ERRORS).chain([SIGCHLD, SIGCONT]))
         .with(stop_request::SIGNAL)
 }
 

@@ -1,11 +1,14 @@
 //! Other processes: which are a job's work, naming them in messages, and signalling them.
 
 mod pidfd;
+mod tree;
 mod work;
 
 use anonlock::cli::{Process, escape};
+use anonlock::{MemberInfo, State};
 
 pub use pidfd::SendSignal;
+pub use tree::ancestry;
 pub use work::Work;
 
 const MOST_NAMED: usize = 8;
@@ -21,4 +24,17 @@ pub fn named(pids: &[u32]) -> String {
         0 => names,
         more => format!("{names} and {more} more"),
     }
+}
+
+/// A sentence on those of these holders that are leftover work, if any is. The file shows such a job
+/// with the pid of a child of its keeper, which has made a session in order to stay.
+pub fn leftover_work<'a>(holders: impl IntoIterator<Item = &'a MemberInfo>) -> Option<String> {
+    let has_stayed = |parent: Process| parent.is_keeper() && parent.session == parent.pid;
+    let is_left =
+        |&pid: &u32| Process::of(pid).and_then(|it| Process::of(it.parent)).is_some_and(has_stayed);
+    let holders =
+        holders.into_iter().filter(|it| matches!(it.state, State::Holding | State::Sharing));
+    let work = Vec::from_iter(holders.map(|holder| holder.pid).filter(is_left));
+    let said = "a job was cut short, and keeps the lock for what it left running";
+    (!work.is_empty()).then(|| format!("{said}: {}. To end that, use: anonlock stop", named(&work)))
 }

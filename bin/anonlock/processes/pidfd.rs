@@ -25,7 +25,8 @@ impl SendSignal for Process {
             return signals::send(self.pid, signal, value);
         }
         let pidfd = open(self.pid);
-        if Self::of(self.pid).is_none_or(|now| now.start != self.start) {
+        // One that `/proc` hides has no start, and was listed as its parent's child just now.
+        if self.start != 0 && Self::of(self.pid).is_none_or(|now| now.start != self.start) {
             return Err(Errno::ESRCH);
         }
         let info = value.map(|value| signals::queued_info(signal, value));

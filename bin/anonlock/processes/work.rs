@@ -1,41 +1,114 @@
-//! Which processes are a job's work.
+//! Which processes are a job's work: all that it has started, except what became a daemon while
+//! the job was still running normally.
 //!
-//! The keeper is a subreaper, so all that the job starts stays among its descendants. Those in one
-//! of the job's sessions are work. The others are daemons.
+//! The keeper is a subreaper, so all of them stay among its descendants. A step and a daemon both
+//! make a session, and differ only in whether their starter lets go of them. Nothing tells a
+//! subreaper that it has adopted a process, so the keeper looks at its tree while the job runs.
 
+use std::cell::LazyCell;
 use std::collections::{HashMap, HashSet};
+use std::ops::RangeInclusive;
+use std::time::{Duration, Instant};
 
 use anonlock::cli::process::{Process, are_visible};
-use nix::unistd::{Pid, getsid};
+use nix::time::ClockId;
 
 use super::pidfd::SendSignal;
+use super::tree::{self, Descendant, session_of};
 
-/// These make a session for a step that they wait for, and not for a daemon.
-const STEP_RUNNERS: [&[u8]; 4] = [b"su", b"runuser", b"sudo", b"script"];
+/// The time between two looks, which grows with the job's age.
+const PAUSES: RangeInclusive<Duration> = Duration::from_millis(20)..=Duration::from_millis(125);
+/// A large tree is looked at more seldom. Benchmark rows: the keeper's share of a core.
+const PAUSE_PER_FILE: Duration = Duration::from_millis(2);
+/// A kill makes orphans too, a moment before the keeper learns of it. So the job must run on for
+/// this long after an orphan is first seen, or for the longer time if that had been a step.
+const PROBATION: [Duration; 2] = [Duration::from_millis(20), Duration::from_millis(200)];
+/// A younger leader of a session may be between a daemon's two forks, and is not yet taken for a step.
+/// The longer age is for one that has run no program since its fork. Both are in ticks of 10 ms.
+const LEAST_STEP_AGE: [u64; 2] = [5, 100];
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Session {
+    /// Its starter has waited for it. If its leader dies, what that leaves stays a step.
+    Step,
+    /// Its starter has let go of it. It becomes a daemon's if the job still runs normally at `until`.
+    Adopted {
+        until: Instant,
+        was_step: bool,
+    },
+    Daemon,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Phase {
+    Running,
+    /// The job is cut short, but nothing was killed. An orphan that was never a step is a daemon.
+    Unharmed,
+    /// Something may have been killed, so a new orphan is work.
+    Harmed,
+}
 
 pub struct Work {
     keeper: u32,
-    /// `None` if every descendant is work.
-    sessions: Option<HashSet<u32>>,
+    /// The job's session, and the one that the command may make. They are always work.
+    own: [u32; 2],
+    /// The other sessions, each with the number of the last look that saw it.
+    sessions: HashMap<u32, (Session, u64)>,
+    looks: u64,
+    phase: Phase,
+    start: Instant,
+    next_look: Instant,
+    has_proc: LazyCell<bool>,
 }
 
 impl Work {
-    pub fn in_session(keeper: u32, session: u32) -> Self {
-        Self { keeper, sessions: Some(HashSet::from([session])) }
+    pub fn new(keeper: u32) -> Self {
+        let start = Instant::now();
+        Self {
+            keeper,
+            own: [session_of(0).unwrap_or(0); 2],
+            sessions: HashMap::new(),
+            looks: 0,
+            phase: Phase::Running,
+            start,
+            next_look: start + *PAUSES.start(),
+            has_proc: LazyCell::new(are_visible),
+        }
     }
 
+    /// Every descendant is work.
     pub fn whole_tree(keeper: u32) -> Self {
-        Self { keeper, sessions: None }
+        Self { phase: Phase::Harmed, ..Self::new(keeper) }
     }
 
-    /// From now on, a session that this process leads is the job's.
-    pub fn include_session_of(&mut self, leader: u32) {
-        self.sessions.iter_mut().for_each(|sessions| _ = sessions.insert(leader));
+    pub fn set_command(&mut self, pid: u32) {
+        self.own[1] = pid;
     }
 
-    /// Remembers the sessions that [`STEP_RUNNERS`] have made by now. Every listing does that.
-    pub fn note_step_sessions(&mut self) {
-        self.list();
+    /// How long until [`Self::watch`] should be called.
+    pub fn next_step(&self) -> Option<Duration> {
+        (self.phase == Phase::Running).then(|| self.next_look - Instant::now())
+    }
+
+    /// For a job that is running normally: takes a look, if one is due.
+    pub fn watch(&mut self) {
+        if self.next_step() == Some(Duration::ZERO) {
+            self.look();
+        }
+    }
+
+    /// For a job that is cut short before any of its processes was killed: notes its latest daemons.
+    pub fn note_daemons(&mut self) {
+        if self.phase == Phase::Running {
+            self.end_probations(Instant::now());
+            self.phase = Phase::Unharmed;
+            self.look();
+        }
+    }
+
+    /// From now on only a daemon's own children become daemons.
+    pub fn freeze(&mut self) {
+        self.phase = Phase::Harmed;
     }
 
     /// The work, parents before their children.
@@ -43,26 +116,21 @@ impl Work {
     /// A child of the keeper counts until it is reaped. Otherwise a process that forks and exits in
     /// a loop would slip between our looks.
     pub fn list(&mut self) -> Vec<Process> {
-        let mut tree = self.descendants();
-        if let Some(sessions) = &mut self.sessions {
-            // A nested job's keeper makes a session when it stays for its work, which is ours too.
-            let nested = tree.iter().filter(|it| it.is_keeper() && sessions.contains(&it.session));
-            sessions.extend(Vec::from_iter(nested.map(|keeper| keeper.pid)));
-            while let Some(step) = new_step(&tree, sessions) {
-                sessions.insert(step);
-            }
-            tree.retain(|process| sessions.contains(&process.session));
-        }
-        tree.retain(|process| !process.zombie || process.parent == self.keeper);
-        tree
+        let tree = self.look();
+        let work = tree.iter().filter(|it| !self.is_daemon(it.session)).map(Descendant::describe);
+        work.filter(|process| !process.zombie || process.parent == self.keeper).collect()
     }
 
     /// For a keeper that has children: the pid of some of the work, or `None` if all of them are
     /// surely daemons. It is the keeper's own if there may be work that we cannot see.
     pub fn remaining(&mut self) -> Option<u32> {
+        let has_no_daemons = self.phase == Phase::Harmed && self.sessions.is_empty();
+        if has_no_daemons || !self.is_visible() {
+            let children = self.has_proc.then(|| tree::children(self.keeper, self.keeper));
+            return children.flatten().and_then(|it| it.first().copied()).or(Some(self.keeper));
+        }
         // Twice, since a process may fork and then become a daemon during one listing.
-        let seen = (0..2).find_map(|_| self.list().first().map(|process| process.pid));
-        seen.or_else(|| (self.sessions.is_none() || !self.is_visible()).then_some(self.keeper))
+        (0..2).find_map(|_| self.list().first().map(|process| process.pid))
     }
 
     /// The kernel hangs up on a stopped process group that loses its last parent in the session,
@@ -82,52 +150,95 @@ impl Work {
 
     /// Whether a listing shows every child of the keeper. With `hidepid`, pid 1 is hidden too.
     pub fn is_visible(&self) -> bool {
-        are_visible() && (self.children().is_some() || Process::of(1).is_some())
+        let lists_children = || tree::children(self.keeper, self.keeper).is_some();
+        *self.has_proc && (lists_children() || Process::of(1).is_some())
     }
 
-    fn descendants(&self) -> Vec<Process> {
-        let mut by_parent: HashMap<u32, Vec<Process>> = HashMap::new();
-        Process::all()
-            .for_each(|process| by_parent.entry(process.parent).or_default().push(process));
-        let listed = by_parent.remove(&self.keeper).unwrap_or_default();
-        // These are hidden, or were orphaned just now. They come first, so that a signal reaches one
-        // that forks and exits in a loop.
-        let pids: HashSet<u32> = listed.iter().map(|process| process.pid).collect();
-        let unlisted = self.children().into_iter().flatten().filter(|pid| !pids.contains(pid));
-        let mut tree: Vec<Process> = unlisted.map(|pid| self.child(pid)).chain(listed).collect();
-        let mut next = 0;
-        while let Some(&Process { pid, start, .. }) = tree.get(next) {
-            // An older process is the child of an earlier owner of that pid.
-            let children = by_parent.remove(&pid).into_iter().flatten();
-            tree.extend(children.filter(|child| child.start >= start));
-            next += 1;
+    fn is_daemon(&self, session: u32) -> bool {
+        self.state(session) == Some(Session::Daemon)
+    }
+
+    fn state(&self, session: u32) -> Option<Session> {
+        let other = || self.sessions.get(&session).map(|&(state, _)| state);
+        if self.own.contains(&session) { Some(Session::Step) } else { other() }
+    }
+
+    fn end_probations(&mut self, now: Instant) {
+        for (state, _) in self.sessions.values_mut() {
+            if matches!(*state, Session::Adopted { until, .. } if until <= now) {
+                *state = Session::Daemon;
+            }
         }
+    }
+
+    /// Walks the tree, and brings each session's state up to date.
+    fn look(&mut self) -> Vec<Descendant> {
+        let now = Instant::now();
+        if self.phase == Phase::Running {
+            self.end_probations(now);
+        }
+        let (tree, files) =
+            if *self.has_proc { tree::descendants(self.keeper) } else { Default::default() };
+        let by_pid = LazyCell::new(|| HashMap::from_iter(tree.iter().map(|it| (it.pid, *it))));
+        let mut seen: HashSet<u32> = HashSet::new();
+        let (own, mut pause) = (self.own, (now - self.start).min(*PAUSES.end()));
+        self.looks += 1;
+        for member in tree.iter().filter(|it| !own.contains(&it.session) && seen.insert(it.session))
+        {
+            let Some(state) = self.next_state(member, &by_pid) else { continue };
+            self.sessions.insert(member.session, (state, self.looks));
+            if let Session::Adopted { until, .. } = state {
+                pause = pause.min(until - now);
+            }
+        }
+        // One look can miss a process. After two, the session has ended, and its number may be reused.
+        self.sessions.retain(|_, &mut (_, look)| self.looks - look < 2);
+        self.next_look = now + pause.max(*PAUSES.start()).max(PAUSE_PER_FILE * files as u32);
         tree
     }
 
-    /// Some kernels lack this file.
-    fn children(&self) -> Option<Vec<u32>> {
-        let file = format!("/proc/{0}/task/{0}/children", self.keeper);
-        let pids = are_visible().then(|| std::fs::read_to_string(file).ok())??;
-        Some(pids.split_whitespace().flat_map(str::parse).collect())
-    }
-
-    /// A child of the keeper, even if `/proc` hides it.
-    pub fn child(&self, pid: u32) -> Process {
-        are_visible().then(|| Process::of(pid)).flatten().unwrap_or_else(|| {
-            let session =
-                getsid(Some(Pid::from_raw(pid as i32))).map_or(0, |it| it.as_raw() as u32);
-            Process { pid, parent: self.keeper, session, ..Process::default() }
+    /// What the session of `member` is now, or `None` if it is too early or too late to tell.
+    fn next_state(&self, member: &Descendant, tree: &HashMap<u32, Descendant>) -> Option<Session> {
+        let state = self.state(member.session);
+        let leader = tree.get(&member.session).map(|it| (it, it.describe()));
+        let is_leader_unlisted = leader.is_none() && session_of(member.session).is_some();
+        let leader = leader.filter(|(_, process)| !process.zombie);
+        let top = leader.as_ref().map_or(member, |(leader, _)| leader);
+        let parent = tree.get(&top.parent);
+        let inherited = parent.and_then(|parent| self.state(parent.session));
+        if [state, inherited].contains(&Some(Session::Daemon)) {
+            return Some(Session::Daemon);
+        }
+        if self.phase == Phase::Harmed {
+            return state;
+        }
+        // A nested job's keeper makes a session when it stays for its work, which is ours too.
+        if is_leader_unlisted || leader.as_ref().is_some_and(|(_, it)| it.is_keeper()) {
+            return Some(Session::Step);
+        }
+        // Until then it adopts orphans as we do, beside its first child, the command.
+        let adopts = |it: &Descendant| it.pid != it.session && it.describe().is_keeper();
+        if parent.is_some_and(|parent| top.is_first || !adopts(parent)) {
+            let least_age = |it: &Process| LEAST_STEP_AGE[usize::from(it.only_forked)];
+            let is_young = leader.is_some_and(|(_, it)| ticks() < it.start + least_age(&it));
+            return inherited.filter(|&it| it == Session::Step && !is_young).or(state);
+        }
+        let was_step =
+            matches!(state, Some(Session::Step | Session::Adopted { was_step: true, .. }));
+        Some(match (state, self.phase) {
+            _ if was_step && leader.is_none() => Session::Step,
+            (_, Phase::Unharmed) if was_step => Session::Step,
+            (_, Phase::Unharmed) => Session::Daemon,
+            (Some(adopted @ Session::Adopted { .. }), _) => adopted,
+            _ => Session::Adopted {
+                until: Instant::now() + PROBATION[usize::from(was_step)],
+                was_step,
+            },
         })
     }
 }
 
-/// A session that is not yet among these, and that a step runner in one of them has made. Its
-/// leader may be a zombie.
-fn new_step(tree: &[Process], sessions: &HashSet<u32>) -> Option<u32> {
-    let runs_steps =
-        |it: &&Process| STEP_RUNNERS.contains(&&*it.name) && sessions.contains(&it.session);
-    let runners: HashSet<u32> = tree.iter().filter(runs_steps).map(|runner| runner.pid).collect();
-    let leaders = tree.iter().filter(|it| it.pid == it.session && runners.contains(&it.parent));
-    leaders.map(|leader| leader.pid).find(|session| !sessions.contains(session))
+/// The time, as [`Process::start`] counts it.
+fn ticks() -> u64 {
+    ClockId::CLOCK_BOOTTIME.now().map_or(0, |now| Duration::from(now).as_millis() as u64 / 10)
 }

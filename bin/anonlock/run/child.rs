@@ -1,7 +1,7 @@
-//! Standing in for a child: passing signals on to it, and stopping when it stops. The keeper does
+//! Standing in for a child: passing signals on to it, and being suspended when it is. The keeper does
 //! that for the command, and the wrapper for the keeper.
 //!
-//! A shell sees only the wrapper. After Ctrl-Z the wrapper stops only once the command has, since
+//! A shell sees only the wrapper. After Ctrl-Z the wrapper is suspended only once the command is, since
 //! the command may ignore the key, or put the terminal in order first.
 
 use std::fs::File;
@@ -14,11 +14,11 @@ use nix::sys::signal::Signal::{self, SIGSTOP, SIGTSTP};
 use nix::sys::wait::{Id, WaitPidFlag, WaitStatus, waitid};
 use nix::unistd::{Pid, getpgid, getpgrp};
 
-use crate::signals::{self, Resumed, as_stop};
+use crate::signals::{self, Received, Resumed, Set, as_suspend};
 
 /// A command that catches Ctrl-Z may answer it with SIGSTOP, as `top` does. After this long, we
-/// take a SIGSTOP to be from another process. That will continue only the command, so we do not stop.
-const STOP_ANSWER_TIME: Duration = Duration::from_secs(3);
+/// take a SIGSTOP to be from another process. That will continue only the command, so we run on.
+const SUSPEND_ANSWER_TIME: Duration = Duration::from_secs(3);
 
 pub struct Child {
     pid: Pid,
@@ -26,13 +26,21 @@ pub struct Child {
     pub status: Option<c_int>,
     /// The signal that it is stopped by.
     stopped_by: Option<Signal>,
-    /// A stop signal that we got and have not yet obeyed, and when.
+    /// A signal to suspend that we got and have not yet obeyed, and when.
     pub pending_suspend: Option<(Signal, Instant)>,
+    /// The signals that have killed orphans since the child ended.
+    pub killed_orphans: Set,
 }
 
 impl Child {
     pub fn new(pid: Pid) -> Self {
-        Self { pid, status: None, stopped_by: None, pending_suspend: None }
+        Self {
+            pid,
+            status: None,
+            stopped_by: None,
+            pending_suspend: None,
+            killed_orphans: Set::default(),
+        }
     }
 
     pub fn pid(&self) -> u32 {
@@ -47,7 +55,10 @@ impl Child {
             // SAFETY: the pointer is to our own variable.
             match unsafe { libc::waitpid(-1, &mut status, flags) } {
                 pid @ ..=0 => return pid == 0,
-                pid if pid != self.pid.as_raw() || self.status.is_some() => {}
+                _ if self.status.is_some() => {
+                    killer(status).into_iter().for_each(|it| self.killed_orphans.add(it));
+                }
+                pid if pid != self.pid.as_raw() => {}
                 _ if libc::WIFCONTINUED(status) => self.stopped_by = None,
                 _ if libc::WIFSTOPPED(status) => {
                     self.stopped_by = Signal::try_from(libc::WSTOPSIG(status)).ok();
@@ -57,23 +68,22 @@ impl Child {
         }
     }
 
-    /// For a child that has not ended. `reached_group`: the terminal has sent the signal to our
-    /// whole process group.
-    pub fn pass_on(&mut self, signal: c_int, from_terminal: bool, reached_group: bool) {
-        let stop = as_stop(signal);
+    /// For a child that has not ended. `reached_group`: the signal was sent to our whole process group.
+    pub fn pass_on(&mut self, received: Received, from_terminal: bool, reached_group: bool) {
+        let (signal, suspend) = (received.signal, as_suspend(received.signal));
         let is_ignored = || Process::of(self.pid()).is_some_and(|child| child.ignores(signal));
         if signal == libc::SIGCONT {
             self.pending_suspend = None;
-        } else if let Some(stop) = stop.filter(|_| self.stopped_by.is_some() || !is_ignored()) {
-            self.pending_suspend = Some((stop, Instant::now()));
+        } else if let Some(it) = suspend.filter(|_| self.stopped_by.is_some() || !is_ignored()) {
+            self.pending_suspend = Some((it, Instant::now()));
         }
         if reached_group && getpgid(Some(self.pid)) == Ok(getpgrp()) {
             return;
         }
-        if from_terminal || stop.is_some() || signal == libc::SIGCONT {
+        if from_terminal || received.is_job_control() {
             self.send_to_group(signal);
         } else {
-            let _ = signals::send(self.pid(), signal, None);
+            let _ = signals::send(self.pid(), signal, received.value());
         }
     }
 
@@ -84,9 +94,9 @@ impl Child {
         unsafe { libc::kill(if leads_group { -pid } else { pid }, signal) };
     }
 
-    /// For the keeper: if the command is stopped for the shell's sake, stops too, until we are continued. Returns
-    /// whether it has. `caller` is the wrapper's parent.
-    pub fn follow_stop(&mut self, caller: Pid, may_stop: impl Fn() -> bool) -> bool {
+    /// For the keeper: if the command is suspended for the shell's sake, suspends us too, until we are
+    /// continued. Returns whether it has. `caller` is the wrapper's parent.
+    pub fn follow_suspension(&mut self, caller: Pid, may_suspend: impl Fn() -> bool) -> bool {
         let Some(stopped_by) = self.stopped_by else { return false };
         let terminal = File::open("/dev/tty").ok();
         let terminal = terminal.as_ref().map_or(-1, AsRawFd::as_raw_fd);
@@ -97,12 +107,14 @@ impl Child {
         let shell_waits =
             (had_terminal || foreground() == getpgrp()) && getpgid(Some(caller)) != Ok(getpgrp());
         let signal = match (stopped_by, self.pending_suspend) {
-            (SIGSTOP, Some((requested, at))) if at.elapsed() < STOP_ANSWER_TIME => requested,
+            (SIGSTOP, Some((requested, at))) if at.elapsed() < SUSPEND_ANSWER_TIME => requested,
             (SIGSTOP, _) => return false,
             (_, request) if request.is_some() || shell_waits => stopped_by,
             _ => return false,
         };
-        if !may_stop() || signals::stop_self(signal, || !self.has_news() && may_stop()).is_none() {
+        if !may_suspend()
+            || signals::suspend_self(signal, || !self.has_news() && may_suspend()).is_none()
+        {
             return false;
         }
         if had_terminal && foreground() == getpgrp() {
@@ -113,11 +125,11 @@ impl Child {
         true
     }
 
-    /// For the wrapper: if the keeper is stopped, stops too, until we are continued. Returns whether it has.
-    pub fn follow_any_stop(&mut self) -> bool {
+    /// For the wrapper: if the keeper is suspended, suspends us too. Returns whether it has.
+    pub fn follow_any_suspension(&mut self) -> bool {
         // A script may send SIGSTOP to its `$PPID`. We answer with a signal that a SIGCONT can cancel.
         let signal = self.stopped_by.map(|it| if it == SIGSTOP { SIGTSTP } else { it });
-        let resumed = signal.and_then(|signal| signals::stop_self(signal, || !self.has_news()));
+        let resumed = signal.and_then(|signal| signals::suspend_self(signal, || !self.has_news()));
         let has_stopped = resumed == Some(Resumed::BySigcont);
         if has_stopped {
             self.resume();
@@ -139,4 +151,11 @@ impl Child {
         let peek = WaitPidFlag::WNOHANG | WaitPidFlag::WNOWAIT;
         waitid(Id::Pid(self.pid), changes | peek) != Ok(WaitStatus::StillAlive)
     }
+}
+
+/// The signal that a process died of, or that a shell reports by its status.
+fn killer(status: c_int) -> Option<c_int> {
+    let reported = libc::WIFEXITED(status).then(|| libc::WEXITSTATUS(status) - 128);
+    let signal = libc::WIFSIGNALED(status).then(|| libc::WTERMSIG(status)).or(reported);
+    signal.filter(|signal| (1..=64).contains(signal))
 }

@@ -32,6 +32,7 @@ Examples:
   anonlock run --name db -s -w 30s -c 'ls | wc -l'
   anonlock run --name gpu -j 4 -c 'echo on GPU $ANONLOCK_SLOT'
   anonlock run --name gpu -j 4 --slots 2 -c 'echo on GPUs $ANONLOCK_SLOT'
+  anonlock run --name enc -j 4 --background -- sleep 1
   anonlock run --name backup -n --time-limit 2h -- sync
   anonlock run --name db --name backup -- sync";
 
@@ -46,6 +47,7 @@ const EVERYDAY: &[&str] = &[
     "shared",
     "jobs",
     "time-limit",
+    "background",
     "verbose",
 ];
 
@@ -65,7 +67,7 @@ pub fn definition() -> Command {
     })
 }
 
-fn options() -> [Arg; 10] {
+fn options() -> [Arg; 11] {
     [
         Arg::new("words")
             .value_name("COMMAND")
@@ -82,6 +84,8 @@ fn options() -> [Arg; 10] {
             .allow_hyphen_values(true)
             .value_hint(ValueHint::CommandString)
             .value_parser(value_parser!(OsString)),
+        flag("background", "Exit once the command has started, and leave the job running")
+            .conflicts_with("no-fork"),
         flag("close", "Keep the lock's descriptors from the command").short('o'),
         flag("no-fork", "Become the command: the lock lasts as long as its descriptors")
             .short('F')
@@ -126,6 +130,7 @@ pub struct CommandLine {
     pub close: bool,
     pub no_fork: bool,
     pub whole_tree: bool,
+    pub background: bool,
     pub abandon_on_error: bool,
     pub job_log: Option<PathBuf>,
     /// The program and its arguments.
@@ -169,6 +174,7 @@ impl CommandLine {
             time_limit,
             close: matches.get_flag("close"),
             no_fork,
+            background: matches.get_flag("background"),
             whole_tree: matches.get_flag("whole-tree"),
             abandon_on_error: matches.get_flag("abandon-on-error"),
             job_log: matches.get_one("joblog").cloned(),
@@ -178,12 +184,7 @@ impl CommandLine {
 
     /// Whether a keeper has anything to do besides releasing.
     pub fn needs_keeper(&self) -> bool {
-        self.time_limit.is_some() || self.whole_tree || self.job_log.is_some()
-    }
-
-    /// With `-o` the holds are the wrapper's alone, and end when it does.
-    pub fn wrapper_releases(&self) -> bool {
-        self.close && !self.whole_tree
+        self.time_limit.is_some() || self.whole_tree || self.job_log.is_some() || self.background
     }
 }
 

@@ -9,8 +9,9 @@ use libc::c_int;
 use nix::errno::Errno;
 use nix::sys::signal::Signal;
 
+use super::inbox::Inbox;
 use super::unrunnable;
-use crate::signals::Set;
+use crate::signals::{Received, Set};
 
 /// The status of a job that reached its limit, as for `timeout`.
 const TIMED_OUT: u8 = 124;
@@ -36,20 +37,26 @@ pub enum End {
 }
 
 impl End {
-    /// `told_to_end` is the last signal that asked for that. `interrupted`: a SIGINT came.
-    pub fn of(status: c_int, told_to_end: Option<Signal>, interrupted: bool) -> Self {
+    pub fn of(status: c_int, inbox: &Inbox) -> Self {
         if libc::WIFSIGNALED(status) {
-            return match libc::WTERMSIG(status) {
-                libc::SIGINT if interrupted => Self::Interrupted,
-                signal => Self::Killed(signal as u8),
-            };
+            return Self::killed_by(libc::WTERMSIG(status), inbox);
         }
         match libc::WEXITSTATUS(status) as u8 {
             // This is how `timeout` and shells report that they killed a step, or saw it killed.
             status @ (TIMED_OUT | 129..=192) => Self::ExitedOnSignal(status),
-            status if told_to_end.is_some() => Self::ExitedOnSignal(status),
+            status if inbox.told_to_end.is_some() => Self::ExitedOnSignal(status),
             status => Self::Exited(status),
         }
+    }
+
+    pub fn killed_by(signal: c_int, inbox: &Inbox) -> Self {
+        let is_interrupt = signal == libc::SIGINT && inbox.all.contains(signal);
+        if is_interrupt { Self::Interrupted } else { Self::Killed(signal as u8) }
+    }
+
+    /// Whether the job is cut short only by a status such as 141, and not by one that `timeout` gives.
+    pub fn is_harmless(self) -> bool {
+        matches!(self, Self::ExitedOnSignal(status) if ![TIMED_OUT, 137, 143].contains(&status))
     }
 
     /// Whether the job is cut short, so that what the command leaves running keeps the lock.
@@ -85,6 +92,8 @@ pub struct Report {
 /// qemu-user, whose `vfork` copies the rest of the memory.
 pub struct Mailboxes {
     pub report: Mailbox<Report>,
+    /// A signal that a process sent to the wrapper. As a signal it could merge with the keeper's own copy.
+    pub relayed: Mailbox<Received>,
     /// Why the keeper's child did not become the command: the error of `exec`, or `EINTR` if it gave up.
     pub start_failure: Mailbox<Errno>,
 }
@@ -114,8 +123,13 @@ impl<T: Copy> Mailbox<T> {
         self.full.store(true, Release);
     }
 
+    pub fn is_full(&self) -> bool {
+        self.full.load(Acquire)
+    }
+
     pub fn take(&self) -> Option<T> {
         // SAFETY: a copy of this same program has written the value, and has finished.
-        self.full.swap(false, Acquire).then(|| unsafe { self.value.get().read().assume_init() })
+        let value = self.is_full().then(|| unsafe { self.value.get().read().assume_init() });
+        value.inspect(|_| self.full.store(false, Release))
     }
 }

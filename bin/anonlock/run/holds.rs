@@ -14,7 +14,6 @@ use crate::stderr::say;
 pub struct Holds<'a> {
     line: &'a CommandLine,
     holds: Vec<InheritedHold>,
-    /// Whoever releases writes the job's line.
     log: Option<JobLog<'a>>,
 }
 
@@ -23,22 +22,19 @@ impl<'a> Holds<'a> {
         Self { line, holds, log }
     }
 
-    /// For the keeper's copy, if the wrapper alone is to have the holds.
-    pub fn close_our_copies(self) -> Self {
-        Self::new(self.line, Vec::new(), None)
-    }
-
     pub fn is_empty(&self) -> bool {
         self.holds.is_empty()
     }
 
-    pub fn descriptors(&self) -> impl Iterator<Item = BorrowedFd<'_>> {
-        self.holds.iter().flat_map(InheritedHold::descriptors)
+    pub fn commands_descriptors(&self) -> impl Iterator<Item = BorrowedFd<'_>> {
+        self.holds.iter().filter(|_| !self.line.close).flat_map(InheritedHold::commands_descriptors)
     }
 
-    /// Those, and the job log's.
     pub fn all_descriptors(&self) -> impl Iterator<Item = BorrowedFd<'_>> {
-        self.descriptors().chain(self.log.iter().map(JobLog::descriptor))
+        self.holds
+            .iter()
+            .flat_map(InheritedHold::descriptors)
+            .chain(self.log.iter().map(JobLog::descriptor))
     }
 
     /// Makes `dump` show this pid, in place of the wrapper's.

@@ -77,7 +77,9 @@ impl<'a> JobLog<'a> {
         self.file.as_fd()
     }
 
+    /// For the process that goes on as the wrapper.
     pub fn note_grant(&mut self, slots: &[u16], owner_died: bool) {
+        self.wrapper = std::process::id();
         (self.granted, self.slots, self.owner_died) =
             (Some(Instant::now()), slots.to_vec(), owner_died);
     }

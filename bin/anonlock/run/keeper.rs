@@ -19,26 +19,28 @@ use libc::{SIGCHLD, SIGCONT, c_int};
 use nix::errno::Errno;
 use nix::sys::prctl;
 use nix::sys::signal::Signal;
-use nix::unistd::{Pid, getpgrp, getppid, getsid, setsid};
+use nix::unistd::{Pid, getpgrp, getppid, setsid};
 
+use super::background::Detached;
 use super::child::Child;
 use super::command_line::CommandLine;
 use super::end::{End, Mailboxes, Report};
 use super::holds::Holds;
+use super::inbox::{Inbox, Reach};
 use super::launch::Launch;
-use super::signal_history::SignalHistory;
 use super::time_limit::Countdown;
 use crate::acquire::signals::Signals;
 use crate::processes::{SendSignal, Work};
-use crate::signals::{self, Received, Sender, Set, as_request_to_end, as_stop};
+use crate::signals::{self, Received, Sender, Set, as_request_to_end, as_suspend};
 use crate::stop_request;
 
-/// Nothing tells us when work becomes a daemon, so we look: at first soon, and then more seldom.
+/// Nothing tells us when a grandchild ends, so we look at leftover work: at first soon, and then seldom.
 const SHORTEST_PAUSE: Duration = Duration::from_millis(2);
 const LONGEST_PAUSE: Duration = Duration::from_millis(500);
 
 #[derive(Clone, Copy)]
 pub struct Wrapper {
+    /// For the keeper it is 0 if the wrapper is outside its PID namespace, as after `unshare -p`.
     pub pid: u32,
     /// Its parent.
     pub caller: Pid,
@@ -53,7 +55,9 @@ struct Keeper<'a> {
     countdown: Countdown,
     /// `Some` once the wrapper has gone: how the job ended for the caller.
     wrapper_end: Option<End>,
-    history: SignalHistory,
+    inbox: Inbox,
+    /// With `--background`, until the command has started.
+    detached: Option<Detached>,
     /// Whether a signal has asked the job to end when its time was already up.
     signalled_past_limit: bool,
 }
@@ -63,23 +67,28 @@ pub fn main(
     line: &CommandLine,
     signals: &Signals,
     holds: Holds,
-    wrapper: Wrapper,
+    mut wrapper: Wrapper,
     mailboxes: &'static Mailboxes,
+    detached: Option<Detached>,
 ) -> ! {
     let _ = prctl::set_name(KEEPER);
     let _ = prctl::set_pdeathsig(Signal::SIGCONT);
     // qemu-user refuses this. Orphans then escape us, and only the descriptors can keep their hold.
     let knows_work = prctl::set_child_subreaper(true).is_ok();
-    let (pid, session) = (std::process::id(), getsid(None).map_or(0, |it| it.as_raw() as u32));
+    let pid = std::process::id();
+    if getppid().as_raw() == 0 {
+        wrapper.pid = 0;
+    }
     let mut keeper = Keeper {
         line,
-        holds: if line.wrapper_releases() { holds.close_our_copies() } else { holds },
+        holds,
         wrapper,
         mailboxes,
-        work: if line.whole_tree { Work::whole_tree(pid) } else { Work::in_session(pid, session) },
+        work: if line.whole_tree { Work::whole_tree(pid) } else { Work::new(pid) },
         countdown: Countdown::start(line.time_limit),
         wrapper_end: None,
-        history: SignalHistory::new(wrapper.pid),
+        inbox: Inbox::new(wrapper.pid, wrapper.caller.as_raw() as u32),
+        detached,
         signalled_past_limit: false,
     };
     let end = keeper.run(signals);
@@ -89,32 +98,33 @@ pub fn main(
         // There may be work that we cannot see, so the holds are left to its descriptors.
         keeper.holds.set_ending(end);
     }
-    mailboxes.report.put(Report {
-        end,
-        from_terminal: keeper.history.from_terminal,
-        keeper_stays: false,
-    });
+    keeper.report(end, false);
     // SAFETY: the call only ends the process.
     unsafe { libc::_exit(0) }
 }
 
 impl Keeper<'_> {
-    /// Starts the command, again if a key stopped it before `exec`. Returns when the holds may end.
+    /// Starts the command, again if a key suspended it before `exec`. Returns when the holds may end.
     fn run(&mut self, signals: &Signals) -> End {
         loop {
-            let inherited = Vec::from_iter(self.holds.descriptors().filter(|_| !self.line.close));
+            let inherited = Vec::from_iter(self.holds.commands_descriptors());
             let launch = Launch::new(&self.line.words, signals, &inherited);
             let (mut command, caught) =
                 match launch.spawn(&self.mailboxes.start_failure, self.wrapper.pid) {
                     Ok((pid, caught)) => (Child::new(pid), caught),
                     Err(errno) => return End::Unrunnable(errno),
                 };
-            self.work.include_session_of(command.pid());
-            caught.into_iter().for_each(|received| self.handle(&mut command, received));
-            match (self.supervise(&mut command), self.history.told_to_end) {
+            self.work.set_command(command.pid());
+            if let Some(detached) =
+                self.detached.take_if(|_| !self.mailboxes.start_failure.is_full())
+            {
+                detached.report_start();
+            }
+            caught.into_iter().for_each(|received| self.handle(&mut command, received, false));
+            match (self.supervise(&mut command), self.inbox.told_to_end) {
                 (End::Unrunnable(Errno::EINTR), Some(signal)) => return End::Cancelled(signal),
                 (End::Unrunnable(Errno::EINTR), None) => {
-                    command.pending_suspend.into_iter().for_each(|(signal, _)| self.stop(signal));
+                    command.pending_suspend.into_iter().for_each(|(it, _)| self.suspend(it));
                 }
                 (end, _) => return end,
             }
@@ -122,34 +132,44 @@ impl Keeper<'_> {
     }
 
     fn supervise(&mut self, command: &mut Child) -> End {
-        let mut command_end: Option<End> = None;
         let mut pause: Option<Duration> = None;
+        let mut command_end: Option<End> = None;
         loop {
             // The wrapper may have gone before its death could signal us.
             if self.notice_wrappers_death() && command.status.is_none() {
                 self.holds.show_pid(command.pid());
             }
-            let timeout = pause.into_iter().chain(self.countdown.next_step()).min();
-            if let Some(received) = signals::receive(Set::RELAYED, timeout) {
-                self.handle(command, received);
+            let look = if command_end.is_some() { pause } else { self.next_look() };
+            let steps = [look, self.inbox.next_step(), self.countdown.next_step()];
+            self.receive(command, steps.into_iter().flatten().min());
+            let (is_settled, has_children) = (self.inbox.is_settled(), command.reap());
+            // A signal to the whole group may have ended a process before we read our own copy.
+            if is_settled || command.status.is_some() {
+                while self.receive(command, Some(Duration::ZERO)) {}
             }
-            let has_children = command.reap();
-            if let (None, Some(status)) = (command_end, command.status) {
-                command_end = Some(self.end_of_command(status));
+            command_end = command_end.or_else(|| command.status.map(|it| self.end_of_command(it)));
+            let held = if is_settled { self.inbox.take_held() } else { Vec::new() };
+            if has_children {
+                self.follow_work(command_end, &held);
             }
+            held.into_iter()
+                .for_each(|(it, reach)| self.pass_on(command, it, reach == Reach::Group));
             if has_children && self.countdown.is_up() {
                 self.end_work(command);
             }
             let Some(command_end) = command_end else {
-                if command.follow_stop(self.wrapper.caller, || self.may_stop()) {
+                if command.follow_suspension(self.wrapper.caller, || self.may_suspend()) {
                     self.continue_wrapper();
                 }
                 continue;
             };
 
             self.notice_wrappers_death();
-            // The time limit or `stop` overrides the wrapper's end, which overrides the command's.
-            let end = self.countdown.cause().or(self.wrapper_end).unwrap_or(command_end);
+            // With `--whole-tree`, a signal to the job can kill its work after the command has exited.
+            let killer = command.killed_orphans.first_in(self.inbox.all);
+            let killed =
+                killer.filter(|_| self.line.whole_tree).map(|it| End::killed_by(it, &self.inbox));
+            let end = self.countdown.cause().or(self.wrapper_end).or(killed).unwrap_or(command_end);
             let awaited = (has_children && self.awaits_work(end)).then(|| self.work.remaining());
             let Some(worker) = awaited.flatten() else { return end };
             if self.wrapper_end.is_some() || !self.wrapper_waits() {
@@ -157,6 +177,35 @@ impl Keeper<'_> {
                 self.dismiss_wrapper(end);
             }
             pause = Some(pause.map_or(SHORTEST_PAUSE, |last| LONGEST_PAUSE.min(last * 2)));
+        }
+    }
+
+    /// While signals are held, we do not know whether the job still runs normally, and take no look.
+    fn next_look(&self) -> Option<Duration> {
+        self.work.next_step().filter(|_| self.inbox.held_since.is_none())
+    }
+
+    /// Tells daemons from work for as long as that can be done. `held` are about to be passed on.
+    fn follow_work(&mut self, command_end: Option<End>, held: &[(Received, Reach)]) {
+        let (told_to_end, is_up) = (self.inbox.told_to_end.is_some(), self.countdown.is_up());
+        let is_cut = told_to_end || is_up || self.wrapper_end.is_some_and(|it| !it.is_harmless());
+        // Whether nothing can have been killed yet, so that every orphan was let go by its starter.
+        let is_unharmed = match command_end {
+            Some(end) => end.is_harmless() && !told_to_end,
+            None if told_to_end => !held.is_empty() && held.iter().all(|it| it.1 == Reach::One),
+            None => true,
+        };
+        match command_end {
+            None if self.inbox.held_since.is_some() && !is_up => {}
+            None if !is_cut => self.work.watch(),
+            _ => {
+                if is_unharmed {
+                    self.work.note_daemons();
+                }
+                if is_cut || !is_unharmed {
+                    self.work.freeze();
+                }
+            }
         }
     }
 
@@ -168,79 +217,85 @@ impl Keeper<'_> {
 
     /// Whether the wrapper, too, stays for that work.
     fn wrapper_waits(&self) -> bool {
-        // When the first process of a PID namespace ends, the kernel kills the others.
-        self.wrapper.pid == 1
+        // When the first process of a PID namespace ends, the kernel kills the others. And we cannot
+        // signal a wrapper that is outside ours.
+        self.wrapper.pid <= 1
             || match self.countdown.cause() {
-                // With `-o`, to let the wrapper go would end the hold.
-                Some(_) if self.signalled_past_limit && !self.line.wrapper_releases() => false,
-                Some(_) => self.work.is_visible(),
+                Some(_) => !self.signalled_past_limit && self.work.is_visible(),
                 None => self.line.whole_tree,
             }
     }
 
-    fn end_of_command(&mut self, status: c_int) -> End {
-        // A signal to the whole group may have ended the command before we read our own copy.
-        while let Some(late) = signals::receive(Set::RELAYED, Some(Duration::ZERO)) {
-            self.note(late);
-        }
-        let end = End::of(status, self.history.told_to_end, self.history.interrupted);
-        self.mailboxes.start_failure.take().map_or(end, End::Unrunnable)
+    fn end_of_command(&self, status: c_int) -> End {
+        self.mailboxes.start_failure.take().map_or(End::of(status, &self.inbox), End::Unrunnable)
     }
 
-    /// Remembers what the signal asks of us. Returns whether it is for the job.
-    fn note(&mut self, received: Received) -> bool {
+    /// Waits for a signal, and takes any that the wrapper has left for us. Returns whether one came.
+    fn receive(&mut self, command: &mut Child, timeout: Option<Duration>) -> bool {
+        let direct = signals::receive(Set::RELAYED, timeout);
+        let relayed = self.mailboxes.relayed.take();
+        direct.into_iter().for_each(|received| self.handle(command, received, false));
+        relayed.into_iter().for_each(|received| self.handle(command, received, true));
+        direct.is_some() || relayed.is_some()
+    }
+
+    /// Acts on a signal that is for us. One for the job is passed on, or held until its copies have come.
+    fn handle(&mut self, command: &mut Child, received: Received, through_wrapper: bool) {
         let Received { signal, sender } = received;
         if let Some(kill_after) = stop_request::read(received) {
-            self.countdown.stop(kill_after);
-            return false;
+            return self.countdown.stop(kill_after);
         }
-        if signal == SIGCHLD || sender == Sender::Timer || received.is_from(std::process::id()) {
-            return false;
-        }
-        // The wrapper's death sends us a SIGCONT, in case we are stopped.
+        let is_own =
+            !through_wrapper && (sender == Sender::Timer || received.is_from(std::process::id()));
+        // The wrapper's death sends us a SIGCONT, in case we are suspended.
         let wrapper_died = received.is_from(self.wrapper.pid) && self.notice_wrappers_death();
-        if wrapper_died && signal == SIGCONT || !self.history.add(received) {
-            return false;
+        if signal == SIGCHLD
+            || is_own
+            || wrapper_died && signal == SIGCONT
+            || !self.inbox.note(received)
+        {
+            return;
         }
         self.signalled_past_limit |=
             self.countdown.cause().is_some() && as_request_to_end(signal).is_some();
         if signal == SIGCONT && !received.is_from(self.wrapper.pid) {
             self.continue_wrapper();
         }
-        true
+        if self.inbox.is_from_terminal(received) || received.is_job_control() {
+            self.pass_on(command, received, sender == Sender::Terminal);
+        } else {
+            self.inbox.hold(received, through_wrapper);
+        }
     }
 
     /// Passes a signal on: to the command, or else to the work that the wrapper still waits for.
-    fn handle(&mut self, command: &mut Child, received: Received) {
-        if !self.note(received) || command.status.is_some() && self.wrapper_end.is_some() {
-            return;
-        }
-        let Received { signal, sender } = received;
-        let reached_group = sender == Sender::Kernel;
+    fn pass_on(&mut self, command: &mut Child, received: Received, reached_group: bool) {
         if command.status.is_none() {
-            if signal != libc::SIGWINCH && signal != SIGCONT && as_stop(signal).is_none() {
-                // The signal may end `su` or `sudo`, whose step would then look like a daemon.
-                self.work.note_step_sessions();
-            }
-            return command.pass_on(signal, self.history.is_from_terminal(received), reached_group);
+            return command.pass_on(received, self.inbox.is_from_terminal(received), reached_group);
+        }
+        // Only with these does the wrapper wait. The time limit may have passed as well.
+        let is_awaited = self.line.whole_tree || self.wrapper.pid <= 1 || self.countdown.is_up();
+        if self.wrapper_end.is_some() || !is_awaited {
+            return;
         }
         let (work, group) = (self.work.list(), getpgrp().as_raw() as u32);
         let missed = work.iter().filter(|process| !(reached_group && process.group == group));
-        missed.for_each(|process| _ = process.signal(signal));
-        if let Some(stop) = as_stop(signal) {
-            self.stop(stop);
+        let value = received.value().filter(|_| !self.inbox.is_from_terminal(received));
+        missed.for_each(|process| _ = process.signal_with(received.signal, value));
+        if let Some(suspend) = as_suspend(received.signal) {
+            self.suspend(suspend);
             self.work.list().iter().for_each(|process| _ = process.signal(SIGCONT));
         }
     }
 
-    /// Once the job is to be ended, we must keep running.
-    fn may_stop(&self) -> bool {
+    /// Whether the keeper may suspend itself. It may not while it has work to end.
+    fn may_suspend(&self) -> bool {
         !self.countdown.is_up() && !stop_request::is_pending()
     }
 
-    /// Obeys a stop signal for which there is no command.
-    fn stop(&self, signal: Signal) {
-        if signals::stop_self(signal, || self.may_stop()).is_some() {
+    /// Obeys a signal to suspend for which there is no command.
+    fn suspend(&self, signal: Signal) {
+        if signals::suspend_self(signal, || self.may_suspend()).is_some() {
             self.continue_wrapper();
         }
     }
@@ -249,16 +304,19 @@ impl Keeper<'_> {
         let mut work: Vec<Process> = self.work.list();
         // There may be no `/proc`.
         if command.status.is_none() && work.iter().all(|process| process.pid != command.pid()) {
-            work.insert(0, self.work.child(command.pid()));
+            work.insert(
+                0,
+                Process { pid: command.pid(), parent: std::process::id(), ..Process::default() },
+            );
         }
         self.countdown.enforce(&work);
         self.countdown.cause().into_iter().for_each(|end| self.holds.set_ending(end));
         self.continue_wrapper();
     }
 
-    /// Sends the wrapper SIGCONT. It stopped when we did, and may have missed the one that we got.
+    /// Sends the wrapper SIGCONT. It was suspended when we were, and may have missed the one that we got.
     fn continue_wrapper(&self) {
-        if getppid().as_raw() as u32 == self.wrapper.pid {
+        if self.wrapper.pid != 0 && getppid().as_raw() as u32 == self.wrapper.pid {
             let _ = signals::send(self.wrapper.pid, SIGCONT, None);
         }
     }
@@ -282,23 +340,27 @@ impl Keeper<'_> {
         if self.wrapper_end.is_none() {
             self.holds.set_ending(end);
             self.close_callers_descriptors();
-            let end = if self.signalled_past_limit && self.history.interrupted {
-                End::Interrupted
-            } else {
-                end
-            };
-            self.wrapper_end = Some(end);
-            self.mailboxes.report.put(Report {
-                end,
-                from_terminal: self.history.from_terminal,
-                keeper_stays: true,
-            });
+            let is_interrupted = self.signalled_past_limit && self.inbox.all.contains(libc::SIGINT);
+            self.report(if is_interrupted { End::Interrupted } else { end }, true);
             let _ = signals::send(self.wrapper.pid, SIGCHLD, None);
         }
     }
 
+    /// Tells the wrapper how to exit, unless it has been told, or has gone.
+    fn report(&mut self, end: End, keeper_stays: bool) {
+        if self.wrapper_end.is_none() {
+            self.wrapper_end = Some(end);
+            self.mailboxes.report.put(Report {
+                end,
+                from_terminal: self.inbox.from_terminal,
+                keeper_stays,
+            });
+        }
+    }
+
     /// The caller may be waiting for the end of a pipe, or of another lock, that we inherited.
-    fn close_callers_descriptors(&self) {
+    fn close_callers_descriptors(&mut self) {
+        self.detached = None;
         let kept: HashSet<c_int> = self.holds.all_descriptors().map(|it| it.as_raw_fd()).collect();
         // The low numbers are for when there is no `/proc`.
         let open = process::numbers_in("/proc/self/fd")

@@ -3,7 +3,7 @@
 //! The terminal signals our whole process group, so a key that is pressed before the child exists
 //! would miss the command. And a child that is stopped before `exec` would leave us suspended in
 //! `clone` for good. So we catch the terminal's signals around the call, and the child gives up if
-//! one comes before `exec`. We then act on it ourselves.
+//! one comes before `exec`. We then act on it ourselves. The same goes for a supervisor's SIGTERM.
 
 use std::ffi::{CStr, CString, OsString};
 use std::mem::MaybeUninit;
@@ -19,11 +19,11 @@ use nix::sys::signal::Signal::{self, *};
 use nix::unistd::Pid;
 
 use super::end::Mailbox;
-use super::signal_history::FROM_WRAPPERS_TERMINAL;
+use super::inbox::FROM_WRAPPERS_TERMINAL;
 use crate::acquire::signals::Signals;
 use crate::signals::{self, Received, Sender, Set};
 
-const FROM_TERMINAL: [Signal; 6] = [SIGHUP, SIGINT, SIGQUIT, SIGTSTP, SIGTTIN, SIGTTOU];
+const TO_GROUPS: [Signal; 7] = [SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGTSTP, SIGTTIN, SIGTTOU];
 
 /// Runs a script that has no `#!` line. The `execvp` of glibc does that by itself, but not musl's.
 const THROUGH_SHELL: [&CStr; 3] = [c"/bin/sh", c"-c", cr#"exec "$0" "$@""#];
@@ -33,6 +33,8 @@ static FAILURE: AtomicPtr<Mailbox<Errno>> = AtomicPtr::new(std::ptr::null_mut())
 /// A bit for each signal that the keeper caught around `clone`: from the terminal, from the terminal
 /// through the wrapper, and from any process.
 static CAUGHT: [AtomicU32; 3] = [const { AtomicU32::new(0) }; 3];
+/// The last such process.
+static SENDER: AtomicU32 = AtomicU32::new(0);
 
 pub struct Launch<'a> {
     /// Owns what `argv` points to.
@@ -97,7 +99,7 @@ impl<'a> Launch<'a> {
         let catch = |&signal: &Signal| signals::catch(signal, SigHandler::SigAction(on_signal));
         FAILURE.store(std::ptr::from_ref(failure).cast_mut(), SeqCst);
         KEEPER.store(std::process::id(), SeqCst);
-        let mask = Set::of(self.signals.unblocked(FROM_TERMINAL).filter(catch)).unblock();
+        let mask = Set::of(self.signals.unblocked(TO_GROUPS).filter(catch)).unblock();
         // SAFETY: the child has a stack of its own, and we do not run while it uses our memory.
         let child = unsafe { libc::clone(start, top, flags, (&raw const *self).cast_mut().cast()) };
         let child = Errno::result(child).map(Pid::from_raw);
@@ -111,7 +113,9 @@ extern "C" fn on_signal(signal: c_int, info: *mut libc::siginfo_t, _: *mut c_voi
         give_up(Errno::EINTR);
     }
     // SAFETY: the kernel passes a valid `siginfo_t` to a handler of this kind.
-    let route = match unsafe { (*info).si_code } {
+    let (code, sender) = unsafe { ((*info).si_code, (*info).si_pid()) };
+    SENDER.store(sender as u32, SeqCst);
+    let route = match code {
         libc::SI_KERNEL => 0,
         libc::SI_QUEUE => 1,
         _ => 2,
@@ -121,8 +125,9 @@ extern "C" fn on_signal(signal: c_int, info: *mut libc::siginfo_t, _: *mut c_voi
 
 fn take_caught(wrapper: u32) -> Vec<Received> {
     let relayed = Sender::Process(wrapper, Some(FROM_WRAPPERS_TERMINAL));
+    let direct = Sender::Process(SENDER.load(SeqCst), None);
     let mut caught: Vec<Received> = Vec::new();
-    for (bits, sender) in CAUGHT.iter().zip([Sender::Kernel, relayed, Sender::Process(0, None)]) {
+    for (bits, sender) in CAUGHT.iter().zip([Sender::Terminal, relayed, direct]) {
         let bits = bits.swap(0, SeqCst);
         let signals = (1..32).filter(|signal| bits & (1 << signal) != 0);
         caught.extend(signals.map(|signal| Received { signal, sender }));

@@ -3,23 +3,25 @@
 //! The process that the caller sees is the wrapper. Once it has the locks it starts the keeper, which
 //! runs the command and releases them: see `keeper.rs`.
 
+mod background;
 mod child;
 mod command_line;
 mod end;
 mod holds;
+mod inbox;
 mod job_log;
 mod keeper;
 mod launch;
-mod signal_history;
 mod time_limit;
 mod unrunnable;
 mod wrapper;
 
 use std::ffi::OsStr;
 
-use anonlock::cli::Job;
+use anonlock::cli::{Job, Receipt};
 use clap::ArgMatches;
 use nix::sys::signal::Signal;
+use nix::unistd::getppid;
 
 use crate::acquire::signals::Signals;
 use crate::acquire::{Acquired, Wait, environment};
@@ -54,18 +56,22 @@ pub fn main(matches: &ArgMatches, typed: &[&OsStr]) -> Exit {
     };
     let owner_died = acquired.iter().any(|it| it.owner_died);
     environment::export_grant(owner_died, &acquired[0].slots);
-    log.iter_mut().for_each(|log| log.note_grant(&acquired[0].slots, owner_died));
-    let jobs = record_holds(&line, acquired);
+    let slots = acquired[0].slots.clone();
+    let (jobs, receipts) = record_holds(&line, acquired);
     // Under an outer hold there is nothing to release, so there may be no need for a keeper.
     let end = if line.no_fork || jobs.is_empty() && !line.needs_keeper() {
+        environment::export_receipts(&receipts);
         let inherited = Vec::from_iter(jobs.iter().flat_map(Job::descriptors));
         let errno = Launch::new(&line.words, &signals, &inherited).exec();
         signals.block_all();
         drop(jobs);
         End::Unrunnable(errno)
     } else {
-        let holds = jobs.into_iter().map(Job::begin).collect();
-        wrapper::run(&line, &signals, Holds::new(&line, holds, log))
+        let (caller, holds) = (getppid(), jobs.into_iter().map(Job::begin).collect());
+        let detached = line.background.then(|| background::detach(&signals)).transpose();
+        environment::export_receipts(&receipts);
+        log.iter_mut().for_each(|log| log.note_grant(&slots, owner_died));
+        wrapper::run(&line, &signals, Holds::new(&line, holds, log), caller, detached)
     };
     match (end, line.time_limit) {
         (End::Unrunnable(errno), _) => {
@@ -104,8 +110,8 @@ fn give_up(
     failure.map_or(Ok(status), Err)
 }
 
-/// Gives the command a receipt for each hold that is our own, and returns those.
-fn record_holds(line: &CommandLine, acquired: Vec<Acquired>) -> Vec<Job> {
+/// The holds that are our own, and a receipt for each.
+fn record_holds(line: &CommandLine, acquired: Vec<Acquired>) -> (Vec<Job>, Vec<Receipt>) {
     let (mut jobs, mut receipts) = (Vec::new(), Vec::new());
     for Acquired { job, kind, .. } in acquired {
         if let Some(job) = job {
@@ -113,6 +119,5 @@ fn record_holds(line: &CommandLine, acquired: Vec<Acquired>) -> Vec<Job> {
             jobs.push(job);
         }
     }
-    environment::export_receipts(&receipts);
-    jobs
+    (jobs, receipts)
 }

@@ -99,7 +99,7 @@ impl Countdown {
                 let _ = process.signal(SIGTERM);
             }
         }
-        // We no longer stop with the job, so a Ctrl-Z would hang the terminal until SIGKILL.
+        // We are no longer suspended with the job, so a Ctrl-Z would hang the terminal until SIGKILL.
         let may_be_stopped = work.iter().filter(|it| it.stopped || due.contains(&it.pid));
         may_be_stopped.for_each(|process| _ = process.signal(SIGCONT));
     }

@@ -1,37 +1,49 @@
 //! The wrapper while its job runs. It starts the keeper, and then only stands in for it.
 
+use std::collections::VecDeque;
 use std::time::Duration;
 
 use nix::sys::signal::Signal;
 use nix::sys::wait;
-use nix::unistd::{ForkResult, Pid, fork, getppid};
+use nix::unistd::{ForkResult, Pid, fork};
 
+use super::background::Detached;
 use super::child::Child;
 use super::command_line::CommandLine;
 use super::end::{End, Mailboxes};
 use super::holds::Holds;
+use super::inbox::FROM_WRAPPERS_TERMINAL;
 use super::keeper::{self, Wrapper};
-use super::signal_history::FROM_WRAPPERS_TERMINAL;
 use crate::acquire::signals::{KEYS, Signals};
-use crate::signals::{self, Received, STOPS, Sender, Set};
+use crate::signals::{self, Received, SUSPENDS, Sender, Set};
 use crate::stop_request;
 
+/// How soon to see whether the keeper has taken a signal, while others wait behind it.
+const MAILBOX_POLL: Duration = Duration::from_micros(200);
+
 /// Runs the job. When this returns, the holds have been released, or the keeper has stayed for that.
-pub fn run(line: &CommandLine, signals: &Signals, mut holds: Holds) -> End {
+pub fn run(
+    line: &CommandLine,
+    signals: &Signals,
+    mut holds: Holds,
+    caller: Pid,
+    detached: nix::Result<Option<Detached>>,
+) -> End {
     signals.block_all();
-    let wrapper = Wrapper { pid: std::process::id(), caller: getppid() };
+    let wrapper = Wrapper { pid: std::process::id(), caller };
+    holds.show_pid(wrapper.pid);
     // SAFETY: any other thread of ours is blocked in a system call, and holds no lock of Rust's.
-    let started = Mailboxes::new().and_then(|mailboxes| Ok((mailboxes, unsafe { fork() }?)));
+    let started = detached.and_then(|it| Ok((it, Mailboxes::new()?, unsafe { fork() }?)));
     let (end, late_keys) = match started {
-        Ok((mailboxes, ForkResult::Child)) => {
-            keeper::main(line, signals, holds, wrapper, mailboxes)
+        Ok((detached, mailboxes, ForkResult::Child)) => {
+            keeper::main(line, signals, holds, wrapper, mailboxes, detached)
         }
-        Ok((mailboxes, ForkResult::Parent { child })) => relay(Child::new(child), mailboxes),
-        Err(errno) => (End::Unrunnable(errno), Set::default()),
+        Ok((_, mailboxes, ForkResult::Parent { child })) => relay(Child::new(child), mailboxes),
+        Err(errno) => {
+            holds.release(End::Unrunnable(errno), End::Unrunnable(errno));
+            (End::Unrunnable(errno), Set::default())
+        }
     };
-    if started.is_err() || line.wrapper_releases() {
-        holds.release(end, end);
-    }
     holds.warn_of_appended_data();
     signals.obey_keys(late_keys, || ());
     end
@@ -40,19 +52,25 @@ pub fn run(line: &CommandLine, signals: &Signals, mut holds: Holds) -> End {
 /// Passes signals on to the keeper until it reports. Also returns the keys that came too late for the job.
 fn relay(mut keeper: Child, mailboxes: &Mailboxes) -> (End, Set) {
     let mut keys = Set::default();
+    let mut unsent: VecDeque<Received> = VecDeque::new();
     let report = loop {
-        let received = signals::receive(Set::RELAYED, None);
+        let received = signals::receive(Set::RELAYED, unsent.front().map(|_| MAILBOX_POLL));
         match received {
             Some(Received { signal: libc::SIGCHLD, .. }) | None => {}
             Some(it) if it.is_from(keeper.pid()) || it.is_from(std::process::id()) => {}
-            Some(Received { signal, sender: Sender::Kernel }) => {
-                keys = keys.with(signal);
+            Some(Received { signal, sender: Sender::Terminal }) => {
+                keys.add(signal);
                 let _ = signals::send(keeper.pid(), signal, Some(FROM_WRAPPERS_TERMINAL));
             }
             Some(Received { signal: stop_request::SIGNAL, sender: Sender::Process(_, value) }) => {
                 let _ = signals::send(keeper.pid(), stop_request::SIGNAL, value);
             }
-            Some(Received { signal, .. }) => _ = signals::send(keeper.pid(), signal, None),
+            Some(it) if it.is_job_control() => _ = signals::send(keeper.pid(), it.signal, None),
+            Some(it) => unsent.push_back(it),
+        }
+        if !unsent.is_empty() && !mailboxes.relayed.is_full() {
+            unsent.pop_front().into_iter().for_each(|it| mailboxes.relayed.put(it));
+            let _ = signals::send(keeper.pid(), libc::SIGCHLD, None);
         }
         keeper.reap();
         match (mailboxes.report.take(), keeper.status) {
@@ -64,16 +82,16 @@ fn relay(mut keeper: Child, mailboxes: &Mailboxes) -> (End, Set) {
             (None, None) => {}
         }
         // SIGCONT cancels a Ctrl-Z, perhaps before the keeper has read its own copy.
-        if keeper.follow_any_stop() || received.is_some_and(|it| it.signal == libc::SIGCONT) {
-            keys = keys.without(Set::of(STOPS));
+        if keeper.follow_any_suspension() || received.is_some_and(|it| it.signal == libc::SIGCONT) {
+            keys = keys.without(Set::of(SUSPENDS));
         }
     };
     if !report.keeper_stays && keeper.status.is_none() {
         let _ = wait::waitpid(Pid::from_raw(keeper.pid() as i32), None);
     }
     while let Some(late) = signals::receive(Set::of(KEYS), Some(Duration::ZERO)) {
-        if late.sender == Sender::Kernel {
-            keys = keys.with(late.signal);
+        if late.sender == Sender::Terminal {
+            keys.add(late.signal);
         }
     }
     (report.end, keys.without(report.from_terminal))

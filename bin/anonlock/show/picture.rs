@@ -44,6 +44,9 @@ fn summary(lock: &Snapshot) -> String {
                 .paint("a holder is stopped, and keeps the lock until it is continued or killed")
         );
     }
+    if let Some(work) = processes::leftover_work(&lock.members) {
+        text += &format!("\n{}", Style::Yellow.paint(&work));
+    }
     for obstacle in &lock.obstacles {
         text += &format!("\n{}", Style::Yellow.paint(&obstacle.to_string()));
         if !obstacle.pids.is_empty() {

@@ -11,9 +11,9 @@ use nix::sys::signal::Signal::{self, *};
 
 /// Starts a child that works until the job's input ends, and ignores signals.
 pub const WORKER: &str = r#"exec 3<&0; (trap '' HUP INT QUIT TERM; echo in; read -r line <&3) &"#;
-/// Like [`WORKER`], in a session of its own. It ends when the scene does.
-pub const DAEMON: &str =
-    r#"setsid sh -c 'echo in; exec >&- 2>&-; while [ -e "$0" ]; do sleep .05; done' "$PWD" &"#;
+/// Starts a daemon, whose pid is then in the file `daemon`. It ends when the scene does.
+pub const DAEMON: &str = r#": "$(setsid -f sh -c 'echo $$ > daemon; exec >&- 2>&-
+    while [ -e "$0" ]; do sleep .05; done' "$PWD")"; echo in;"#;
 /// Waits in short steps, since a shell can miss a trap that comes just before it blocks.
 pub const IDLE: &str = "while :; do sleep .02; done";
 
@@ -216,7 +216,7 @@ fn a_daemon_holds_nothing_with_or_without_other_work() {
     drop(work);
     await_release(&scene);
 
-    let (mut job, _) = start(&mut scene.run(&["-c", &format!("{DAEMON} wait")]), 1);
+    let (mut job, _input) = start(&mut scene.run(&["-c", &format!("{DAEMON} read -r line")]), 1);
     stop(&mut job, SIGTERM);
     await_release(&scene);
     std::fs::remove_file(&scene.lock).unwrap();
@@ -224,13 +224,17 @@ fn a_daemon_holds_nothing_with_or_without_other_work() {
 }
 
 #[test]
-fn work_that_becomes_a_daemon_later_lets_go() {
+fn work_that_makes_a_session_after_the_cut_stays_work() {
     let scene = Scene::new();
-    let script = "exec 3<&0; (echo in; read -r go <&3; exec setsid cat <&3) & wait";
+    let script =
+        "exec 3<&0; (echo in; read -r go <&3; exec setsid sh -c 'echo in; exec cat' <&3) & wait";
     let (mut job, mut input) = start(&mut scene.run(&["-c", script]), 1);
     stop(&mut job, SIGTERM);
     assert!(!scene.is_free());
     input.write_all(b"go\n").unwrap();
+    job.entered();
+    assert_eq!(scene.output(&["-w", ".1"], "true").status.code(), Some(1));
+    drop(input);
     await_release(&scene);
 }
 
@@ -253,9 +257,8 @@ fn work_that_keeps_moving_to_a_new_process_is_not_missed() {
         r#"if [ -e hop ] && [ "$1" -gt 0 ]; then sh hop $(($1 - 1)) & else : > done; fi"#,
     )
     .unwrap();
-    // The daemon may enter before the work has begun, so the shell says when it has.
-    let script = format!("{DAEMON} sh hop 1000; echo in; wait");
-    let (mut job, _) = start(&mut scene.run(&["-c", &script]), 2);
+    let script = format!("{DAEMON} sh hop 1000; echo in; read -r line");
+    let (mut job, _input) = start(&mut scene.run(&["-c", &script]), 2);
     stop(&mut job, SIGTERM);
     assert!(scene.output(&[], "test -e done").status.success());
 }

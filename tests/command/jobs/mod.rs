@@ -1,5 +1,6 @@
 //! `run` and `hold`.
 
+mod background;
 mod carriers;
 mod cut_short;
 mod exclusion;
@@ -21,3 +22,4 @@ mod time_limit;
 pub mod tree;
 mod urgent;
 mod watches;
+mod work;

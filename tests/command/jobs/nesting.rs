@@ -130,6 +130,21 @@ fn a_hold_that_has_ended_gives_nothing() {
 }
 
 #[test]
+fn a_job_whose_environment_was_cleared_is_still_nested() {
+    let scene = Scene::new();
+    // Python also closes the descriptors.
+    let clear = "import subprocess, sys; print(subprocess.run(sys.argv[1:], env={}).returncode)";
+    for outer in ["-x", "-o", "-F", "-j2"].into_iter().filter(|_| super::tree::can_run("python3")) {
+        for (inner, said) in [("-s", "1\n"), ("--reentrant", "0\n")] {
+            let mut job = scene.run(&[outer, "python3", "-c", clear, ANONLOCK, "run", "-flock"]);
+            let output = job.args(["-w1m", "-s", inner, "/bin/true"]).output().unwrap();
+            assert_eq!(text(&output.stdout), said, "{outer} {inner}");
+            assert_eq!(text(&output.stderr).contains("deadlock"), inner == "-s", "{outer} {inner}");
+        }
+    }
+}
+
+#[test]
 fn a_garbled_list_of_holds_gives_nothing() {
     let scene = Scene::new();
     let mut lock = anonlock::Lock::open(&scene.lock).unwrap();

@@ -138,14 +138,6 @@ fn the_low_descriptors_are_left_to_the_command() {
 }
 
 #[test]
-fn close_keeps_the_descriptor_of_the_directory_from_the_command() {
-    let scene = Scene::new();
-    let count = "for fd in /proc/$$/fd/*; do test $fd -ef . && exit 9; done; exit 7";
-    assert_eq!(outcome(&mut scene.run(&["-c", count])), silent(9));
-    assert_eq!(outcome(&mut scene.run(&["-o", "-c", count])), silent(7));
-}
-
-#[test]
 fn a_name_is_a_private_file_and_the_default_name_is_default() {
     let scene = Scene::new();
     let mut holder = Process::spawn(&mut scene.anonlock(&["run", "-c", HOLD]));

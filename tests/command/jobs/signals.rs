@@ -9,7 +9,7 @@ use crate::common::terminal::{CTRL_C, Terminal, with_signals};
 use crate::common::{ANONLOCK, HOLD, Process, Scene, await_kernel_state};
 use anonlock::State;
 use nix::sys::signal::Signal::{self, *};
-use nix::sys::signal::{SigSet, kill};
+use nix::sys::signal::{SigSet, kill, killpg};
 
 const FORWARDED: [Signal; 6] = [SIGHUP, SIGINT, SIGQUIT, SIGUSR1, SIGUSR2, SIGTERM];
 const CTRL_BACKSLASH: &str = "\x1c";
@@ -65,6 +65,47 @@ fn each_signal_reaches_the_command_once_and_the_wrapper_waits_for_it() {
         job.signal(SIGTERM);
         assert_eq!((job.line(), job.finish().code()), (String::new(), Some(7)));
         assert!(!scene.snapshot().owner_died);
+    }
+}
+
+#[test]
+fn a_signal_to_the_group_or_to_each_process_of_that_name_reaches_the_command_once() {
+    let scene = Scene::new();
+    let mut job = spawn(&mut reporter(&scene, &[]));
+    job.entered();
+    let wrapper = job.pid();
+    let keeper =
+        std::fs::read_to_string(format!("/proc/{wrapper}/task/{wrapper}/children")).unwrap();
+    let by_name =
+        |pids: String| scene.program("sh").args(["-c", &format!("kill -HUP {pids}")]).status();
+    for round in 0..20 {
+        match round % 4 {
+            0 => killpg(wrapper, SIGHUP).unwrap(),
+            1 => assert!(by_name(format!("{wrapper} {keeper}")).unwrap().success()),
+            2 => assert!(by_name(keeper.clone()).unwrap().success()),
+            _ => job.signal(SIGHUP),
+        }
+        assert_eq!(job.line(), "SIGHUP");
+        // The second of these cannot be passed on before any copy of the SIGHUP.
+        for _ in 0..2 {
+            job.signal(SIGUSR1);
+            assert_eq!(job.line(), "SIGUSR1", "round {round}");
+        }
+    }
+}
+
+#[test]
+fn under_timeout_a_command_that_dies_at_a_second_sigterm_finishes_its_clean_up() {
+    let script = "trap 'trap - TERM; sleep .05; echo clean; exit' TERM; echo in; while :; do sleep .01; done";
+    // The signal also kills a shell that stands between `timeout` and the wrapper.
+    for between in [&[][..], &["sh", "-c", r#""$@"; true"#, "sh"]].repeat(4) {
+        let scene = Scene::new();
+        let mut timeout = scene.program("timeout");
+        timeout.arg("1h").args(between).args([ANONLOCK, "run", "-flock", "-c"]);
+        let mut job = spawn(timeout.arg(format!("sleep .1; {script}")));
+        job.entered();
+        job.signal(SIGALRM);
+        assert_eq!(job.line(), "clean");
     }
 }
 

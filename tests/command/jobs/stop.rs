@@ -21,7 +21,7 @@ fn run_stop(scene: &Scene, options: &[&str]) -> (i32, String, String) {
 fn it_ends_all_the_work_and_spares_daemons_and_the_next_job() {
     for option in ["-x", "-o"] {
         let scene = Scene::new();
-        let script = format!("{DAEMON} echo $! > daemon; (trap '' TERM; exec ./tick) & wait");
+        let script = format!("{DAEMON} (trap '' TERM; exec ./tick) & wait");
         let mut job = start_ticking(&scene, &mut scene.run(&[option, "-c", &script]));
         job.entered();
         let next = format!("echo $ANONLOCK_OWNER_DIED; {HOLD}");

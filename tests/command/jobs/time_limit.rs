@@ -1,7 +1,4 @@
 //! `--time-limit` ends all of a job's work, and nothing else.
-//!
-//! A limit must not pass before the job has set its scene, however slow the machine is. So a job
-//! that was not ready in time is run again with a longer one.
 
 use std::process::Command;
 use std::time::{Duration, Instant};
@@ -9,26 +6,64 @@ use std::time::{Duration, Instant};
 use super::cut_short::{IDLE, WORKER, unshare, without_pidfd};
 use crate::common::terminal::with_signals;
 use crate::common::{ANONLOCK, Process, Scene, eventually, stat, text};
+use nix::sys::ptrace::{self, Event, Options};
 use nix::sys::signal::{Signal, kill};
+use nix::sys::wait::{WaitPidFlag, WaitStatus, waitpid};
 use nix::unistd::Pid;
 
-/// Runs what `job` makes of `--time-limit=…`, until it has created the file `ready` in time.
-pub fn when_ready(job: impl Fn(&Scene, &str) -> Command) -> (Scene, Process) {
-    for milliseconds in (0..8).map(|doublings| 500 << doublings) {
-        let scene = Scene::new();
-        let mut command = job(&scene, &format!("--time-limit={milliseconds}ms"));
-        let mut process = Process::spawn(with_signals(&mut command, &[], &[]));
-        let start = Instant::now();
-        eventually("it is ready or over", || {
-            scene.path("ready").exists() || process.child.try_wait().unwrap().is_some()
-        });
-        if scene.path("ready").exists() && start.elapsed() < Duration::from_millis(milliseconds) {
-            return (scene, process);
-        }
-        // To kill its group would leave the work that has made another.
-        process.finish();
+/// A process that a debugger has stopped, so that no signal continues it. Dropping this does.
+pub struct Frozen(Pid);
+
+impl Frozen {
+    pub fn process(pid: Pid) -> Self {
+        ptrace::seize(pid, Options::empty()).unwrap();
+        ptrace::interrupt(pid).unwrap();
+        waitpid(pid, Some(WaitPidFlag::__WALL)).unwrap();
+        Self(pid)
     }
-    panic!("the job was never ready");
+
+    /// Lets a process that we trace run until that event.
+    fn at(pid: Pid, event: Event) -> Self {
+        loop {
+            match waitpid(pid, Some(WaitPidFlag::__WALL)).unwrap() {
+                WaitStatus::PtraceEvent(_, _, seen) if seen == event as i32 => return Self(pid),
+                WaitStatus::Stopped(_, signal) => ptrace::cont(pid, signal).unwrap(),
+                _ => ptrace::cont(pid, None).unwrap(),
+            }
+        }
+    }
+}
+
+impl Drop for Frozen {
+    fn drop(&mut self) {
+        let _ = ptrace::detach(self.0, None);
+    }
+}
+
+/// Runs what `job` makes of `--time-limit=…`, on the scene's lock. The limit takes effect only once
+/// the job has created the file `ready`, however slow the machine is.
+pub fn when_ready(job: impl Fn(&Scene, &str) -> Command) -> (Scene, Process) {
+    let (scene, process, _keeper) = ready_and_frozen(job);
+    (scene, process)
+}
+
+/// The same, but only once the keeper is let go. It is frozen just after it has started the command.
+pub fn ready_and_frozen(job: impl Fn(&Scene, &str) -> Command) -> (Scene, Process, Frozen) {
+    let scene = Scene::new();
+    let mut lock = anonlock::Options::new().mode(0o666).open(&scene.lock).unwrap();
+    let guard = lock.lock().unwrap();
+    let process = Process::spawn(with_signals(&mut job(&scene, "--time-limit=20ms"), &[], &[]));
+    scene.await_state(process.pid(), anonlock::State::Waiting);
+    ptrace::seize(process.pid(), Options::PTRACE_O_TRACEFORK | Options::PTRACE_O_TRACEVFORKDONE)
+        .unwrap();
+    drop(guard);
+    drop(lock);
+    let wrapper = Frozen::at(process.pid(), Event::PTRACE_EVENT_FORK);
+    let keeper = Pid::from_raw(ptrace::getevent(wrapper.0).unwrap() as i32);
+    drop(wrapper);
+    let keeper = Frozen::at(keeper, Event::PTRACE_EVENT_VFORK_DONE);
+    eventually("the job is ready", || scene.path("ready").exists());
+    (scene, process, keeper)
 }
 
 /// Waits for its status, with its input still open.
@@ -70,7 +105,7 @@ fn sigterm_reaches_all_the_work_and_no_daemon() {
         ( sleep 600 32>&- 33>&- 34>&- & note work )
         timeout 600 sh -c 'echo $$ >> work; : > grouped; exec sleep 600' & note work
         sleep 600 & note work; kill -STOP $!
-        setsid sh -c ': > daemon; while [ -e "$0" ]; do sleep .05; done' "$PWD" >&- 2>&- & note spared
+        setsid -f sh -c 'echo $$ > spared; : > daemon; while [ -e "$0" ]; do sleep .05; done' "$PWD" >&- 2>&-
         until [ -e daemon ] && [ -e grouped ]; do sleep .01; done
         : > ready; kill -STOP $$"#;
     for (option, pidfd) in [("-x", true), ("-o", true), ("-s", false)] {
@@ -83,7 +118,6 @@ fn sigterm_reaches_all_the_work_and_no_daemon() {
         });
         assert_eq!(status(&mut job), Some(124), "{option}");
         assert_eq!((alive(&scene, "work").len(), alive(&scene, "spared").len()), (0, 1));
-        // While the daemon has the descriptors, a keeper may need another look to be sure.
         let next = scene.output(&["-w2m"], "echo died=$ANONLOCK_OWNER_DIED");
         assert_eq!(text(&next.stdout), if option == "-s" { "died=\n" } else { "died=1\n" });
     }

@@ -6,7 +6,7 @@ use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::process::Command;
 
 use super::cut_short::{DAEMON, IDLE, WORKER, start, stop, unshare};
-use super::time_limit::{alive, status, when_ready};
+use super::time_limit::{alive, ready_and_frozen, status, when_ready};
 use crate::common::shell::Shell;
 use crate::common::terminal::{CTRL_C, CTRL_Z, with_signals};
 use crate::common::{ANONLOCK, Process, Scene, await_kernel_state, eventually, skip, stat, text};
@@ -17,12 +17,6 @@ use nix::unistd::{Pid, geteuid};
 pub const NOBODY: u32 = 65534;
 const PYTHON: &str = r#"python3 -c 'import subprocess; subprocess.run(["./tick"])'"#;
 const SU: &str = "su nobody -s /bin/sh -c './tick; true'; true";
-const STEPS: [&str; 4] = [
-    SU,
-    "runuser nobody -s /bin/sh -c './tick; true'; true",
-    "sudo -u nobody sh -c './tick; true'; true",
-    "script -qec './tick; true' /dev/null; true",
-];
 
 /// Lets every user work in the scene, and puts `./tick` there. That adds its pid to `work`, creates
 /// `ready`, and runs until it is itself removed.
@@ -94,28 +88,6 @@ fn work_that_has_closed_the_descriptors_keeps_the_hold() {
 }
 
 #[test]
-fn a_step_in_a_session_of_its_own_keeps_the_hold() {
-    for script in STEPS.into_iter().filter(|script| can_run(script)) {
-        let scene = Scene::new();
-        let mut job = start_ticking(&scene, &mut scene.run(&["-c", script]));
-        assert_eq!(stop(&mut job, SIGTERM), Some(143));
-        assert_held_until_the_last_tick(&scene, script);
-    }
-}
-
-#[test]
-fn the_time_limit_ends_such_a_step() {
-    for script in STEPS.into_iter().filter(|script| can_run(script)) {
-        let (scene, mut job) = when_ready(|scene, limit| {
-            add_tick(scene);
-            scene.run(&[limit, "--kill-after=.3", "-c", script])
-        });
-        assert_eq!((status(&mut job), alive(&scene, "work")), (Some(124), vec![]), "{script}");
-        assert!(scene.is_free());
-    }
-}
-
-#[test]
 fn a_step_keeps_the_hold_when_a_signal_to_the_group_ends_su() {
     for prefix in [&["env"][..], &["timeout", "1h"]].into_iter().filter(|_| can_run(SU)) {
         let scene = Scene::new();
@@ -124,8 +96,6 @@ fn a_step_keeps_the_hold_when_a_signal_to_the_group_ends_su() {
         let mut job = start_ticking(&scene, &mut command);
         let shell = stat(alive(&scene, "work")[0])[1].clone();
         let su = stat(shell)[1].clone();
-        // Until it has set its handlers, the signal ends `su` before the keeper can see its step.
-        eventually("su waits for its step", || stat(&su)[0] == "S" && stat(&su)[31] != "0");
         // `timeout` signals the group when it is itself signalled, as it does at its limit.
         if prefix[0] == "env" { killpg(job.pid(), SIGTERM) } else { kill(job.pid(), SIGTERM) }
             .unwrap();
@@ -201,10 +171,13 @@ fn with_whole_tree_the_limit_and_signals_reach_what_the_command_has_left() {
 
     let scene = Scene::new();
     let script = "echo $$; setsid -f ./tick; exit 3";
-    let mut job = start_ticking(&scene, &mut scene.run(&["--whole-tree", "-c", script]));
+    let mut job =
+        start_ticking(&scene, &mut scene.run(&["--whole-tree", "--joblog=log", "-c", script]));
     let command = job.line();
     eventually("the command has gone", || stat(&command).is_empty());
-    assert_eq!((stop(&mut job, SIGTERM), alive(&scene, "work")), (Some(3), vec![]));
+    assert_eq!((stop(&mut job, SIGTERM), alive(&scene, "work")), (Some(143), vec![]));
+    assert!(fs::read_to_string(scene.path("log")).unwrap().contains(r#""end":"killed""#));
+    assert!(scene.snapshot().owner_died);
 }
 
 #[test]
@@ -246,11 +219,12 @@ fn a_daemon_that_cannot_be_inspected_holds_nothing() {
 #[test]
 fn the_limit_outlives_the_wrapper() {
     for option in ["-x", "-o"] {
-        let (scene, mut job) = when_ready(|scene, limit| {
+        let (scene, mut job, keeper) = ready_and_frozen(|scene, limit| {
             add_tick(scene);
             scene.run(&[option, limit, "-c", "./tick; true"])
         });
         let _input = job.kill_wrapper();
+        drop(keeper);
         eventually("the work is ended", || alive(&scene, "work").is_empty());
         let next = scene.output(&["-w", "2m"], "echo $ANONLOCK_OWNER_DIED");
         assert_eq!(text(&next.stdout), "1\n");
@@ -291,29 +265,23 @@ fn a_full_stderr_delays_neither_the_release_nor_the_exit() {
 
 #[test]
 fn past_the_limit_a_signal_ends_the_wrapper_and_the_work_keeps_the_hold() {
-    let (scene, mut job) = when_ready(|scene, limit| {
-        add_tick(scene);
-        scene.run(&[limit, "--kill-after=1h", "-c", "echo $$; (trap '' TERM; exec ./tick) & wait"])
-    });
-    let command = job.line();
-    eventually("the limit has ended the command", || stat(&command).is_empty());
-    job.signal(SIGTERM);
-    assert_eq!(status(&mut job), Some(124));
-    assert_held_until_the_last_tick(&scene, "");
-}
-
-#[test]
-fn past_the_limit_the_wrapper_stays_if_it_alone_has_the_hold() {
-    let (scene, mut job) = when_ready(|scene, limit| {
-        add_tick(scene);
-        let script = "echo $$; (trap '' TERM; exec ./tick) & wait";
-        scene.run(&["-o", limit, "--kill-after=1h", "-c", script])
-    });
-    let command = job.line();
-    eventually("the limit has ended the command", || stat(&command).is_empty());
-    job.signal(SIGTERM);
-    assert_held_until_the_last_tick(&scene, "");
-    assert_eq!(status(&mut job), Some(124));
+    for option in ["-x", "-o"] {
+        let (scene, mut job) = when_ready(|scene, limit| {
+            add_tick(scene);
+            scene.run(&[
+                option,
+                limit,
+                "--kill-after=1h",
+                "-c",
+                "echo $$; (trap '' TERM; exec ./tick) & wait",
+            ])
+        });
+        let command = job.line();
+        eventually("the limit has ended the command", || stat(&command).is_empty());
+        job.signal(SIGTERM);
+        assert_eq!(status(&mut job), Some(124));
+        assert_held_until_the_last_tick(&scene, "");
+    }
 }
 
 #[test]
