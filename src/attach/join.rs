@@ -7,16 +7,22 @@ use super::set_up::set_up;
 use crate::contest::registers;
 use crate::error::{ErrorKind, NotReady, Result};
 use crate::file::liveness::{self, Liveness, Users};
-use crate::file::{LockFile, OpenRequest};
+use crate::file::{LockFile, OpenRequest, path_mark};
 use crate::format::layout::{FIRST_CHUNK, MAX_MEMBERS};
 use crate::format::{Id, Status, Table, timestamp};
 use crate::member::Member;
+use crate::sys::Descriptors;
 
 pub fn attach_once(file: &LockFile, request: &OpenRequest) -> Result<Member> {
     let failed = file.location.cannot("attach to the lock");
     let not_ready = |reason: NotReady| reason.at(&file.location.path);
     let mut liveness = Liveness::open(file).map_err(&failed)?;
-    if !liveness.place_name_marks().map_err(&failed)? {
+    // Only jobs and blocks look for a path mark: a program may create many locks a second.
+    let has_predecessor = || {
+        file.descriptors != Descriptors::Private
+            && path_mark::of_predecessor(&file.location, Some(file)).is_some()
+    };
+    if !liveness.place_name_marks().map_err(&failed)? || has_predecessor() {
         return Err(not_ready(NotReady::Replaced));
     }
     let alone = liveness.take_all().map_err(&failed)?;

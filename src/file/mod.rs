@@ -9,6 +9,7 @@ mod lock_file;
 pub mod name_mark;
 mod open_request;
 pub mod path;
+pub mod path_mark;
 mod retry;
 mod search;
 mod trust;

@@ -16,13 +16,15 @@ use std::path::{Path, PathBuf};
 use super::location::Location;
 use super::lock_file::LockFile;
 use super::path::{absolute_or_relative, link_chain};
+use super::path_mark;
 use crate::format::layout::fnv1a;
 use crate::sys::PrivateFile;
 use crate::sys::range_lock;
 
 /// Some byte ranges of a file or a directory, in which to look for kernel locks.
 pub struct Place {
-    pub file: Metadata,
+    /// `None` for any file.
+    pub file: Option<Metadata>,
     pub ranges: Vec<Range<i64>>,
 }
 
@@ -68,6 +70,10 @@ impl NameMark {
     pub fn place(&self) -> io::Result<bool> {
         let directory = self.directory.file();
         range_lock::share(directory, self.ours..self.ours + 1)?;
+        // Our own mark is invisible through its description, so one call serves a lone member.
+        if range_lock::locate(directory, self.inodes.clone())?.is_none() {
+            return Ok(true);
+        }
         let others = [self.inodes.start..self.ours, self.ours + 1..self.inodes.end];
         Ok(!is_marked(directory, &self.path, others.into())?)
     }
@@ -78,8 +84,8 @@ impl NameMark {
     }
 }
 
-/// Each directory in which an earlier file of one of the lock's names is still marked, with the
-/// bytes that such marks lie in. `file` is the one that has the name now, if any.
+/// Where an earlier file of one of the lock's names is still marked: in a directory, or by a path
+/// mark. `file` is the one that has the name now, if any.
 pub fn of_old_files(location: &Location, file: Option<&LockFile>) -> Vec<Place> {
     let marked = |path: &PathBuf| {
         let name = path.file_name()?;
@@ -91,10 +97,12 @@ pub fn of_old_files(location: &Location, file: Option<&LockFile>) -> Vec<Place> 
         let metadata = directory.metadata().ok()?;
         is_marked(&directory, path, ranges.clone())
             .ok()?
-            .then_some(Place { file: metadata, ranges })
+            .then_some(Place { file: Some(metadata), ranges })
     };
     let names = file.map_or_else(|| link_chain(&location.path), |file| file.names.clone());
-    names.iter().filter_map(marked).collect()
+    let held = path_mark::of_predecessor(location, file);
+    let held = held.map(|mark| Place { file: None, ranges: vec![mark] });
+    names.iter().filter_map(marked).chain(held).collect()
 }
 
 /// Whether these bytes of `path`'s directory have a mark of that name.
@@ -138,7 +146,7 @@ fn is_hash_collision(path: &Path, mark: i64) -> bool {
 }
 
 /// Where the marks of other files of that name lie.
-pub fn others(name: &OsStr, inode: u64) -> [Range<i64>; 2] {
+fn others(name: &OsStr, inode: u64) -> [Range<i64>; 2] {
     [first_byte(name)..byte(name, inode), byte(name, inode) + 1..all_inodes(name).end]
 }
 

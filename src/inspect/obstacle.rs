@@ -84,6 +84,6 @@ pub fn foreign_range(
                 liveness::users(&file.file, Some(epoch))?,
                 Users::SettingUp | Users::Nobody
             );
-    let place = Place { file: file.metadata.clone(), ranges: vec![EVERYTHING] };
+    let place = Place { file: Some(file.metadata.clone()), ranges: vec![EVERYTHING] };
     Ok(is_foreign.then(|| Obstacle { kind: ObstacleKind::Fcntl, pids: scan.carriers(&[place]) }))
 }

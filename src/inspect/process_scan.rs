@@ -69,13 +69,12 @@ impl ProcessScan {
     /// The locks on `file`, by pid, of the processes that a message should name: not ourselves,
     /// and not keepers.
     pub fn locks_on(&self, file: &Metadata) -> Vec<(u32, ListedLock)> {
-        self.all_read
-            .get_or_init(|| process::pids().into_iter().for_each(|pid| _ = self.read(pid)));
+        self.read_all();
         let mut found: Vec<(u32, ListedLock)> = Vec::new();
         for (&(_, pid), locks) in
             self.locks.borrow().range((file.ino(), 0)..=(file.ino(), u32::MAX))
         {
-            if pid != std::process::id() && Process::living(pid).is_some_and(|it| !it.is_keeper()) {
+            if is_worth_naming(pid) {
                 found.extend(locks.iter().filter(|it| it.is_on(file)).map(|it| (pid, it.clone())));
             }
         }
@@ -84,13 +83,24 @@ impl ProcessScan {
 
     /// The pids that have a lock in one of these places, without ourselves and keepers.
     pub(crate) fn carriers(&self, places: &[Place]) -> Vec<u32> {
-        let mut pids: BTreeSet<u32> = BTreeSet::new();
-        for place in places {
-            for (pid, lock) in self.locks_on(&place.file) {
-                pids.extend(lock.bytes.is_some_and(|bytes| place.contains(&bytes)).then_some(pid));
-            }
-        }
-        pids.into_iter().collect()
+        self.read_all();
+        self.with_lock_in(places).into_iter().filter(|&pid| is_worth_naming(pid)).collect()
+    }
+
+    /// Of the processes that have been read, those that have a lock in one of these places.
+    pub(crate) fn with_lock_in(&self, places: &[Place]) -> BTreeSet<u32> {
+        let is_in = |lock: &ListedLock, place: &Place| {
+            lock.bytes.as_ref().is_some_and(|bytes| place.contains(bytes))
+                && place.file.as_ref().is_none_or(|file| lock.is_on(file))
+        };
+        let counts = |lock: &ListedLock| places.iter().any(|place| is_in(lock, place));
+        let locks = self.locks.borrow();
+        locks.iter().filter(|(_, locks)| locks.iter().any(counts)).map(|(key, _)| key.1).collect()
+    }
+
+    fn read_all(&self) {
+        self.all_read
+            .get_or_init(|| process::pids().into_iter().for_each(|pid| _ = self.read(pid)));
     }
 
     fn locks_of(&self, pid: u32, file: &Metadata) -> Option<Vec<ListedLock>> {
@@ -111,4 +121,8 @@ impl ProcessScan {
             true
         })
     }
+}
+
+fn is_worth_naming(pid: u32) -> bool {
+    pid != std::process::id() && Process::living(pid).is_some_and(|it| !it.is_keeper())
 }

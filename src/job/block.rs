@@ -22,7 +22,7 @@ use super::tag::{HoldKind, MemberByte};
 use crate::attach::Attacher;
 use crate::error::{Error, ErrorKind, Result};
 use crate::file::path::{descriptor_path, same_file};
-use crate::file::{Location, OpenRequest, liveness};
+use crate::file::{Location, OpenRequest, liveness, path_mark};
 use crate::format::Mode;
 use crate::member::Member;
 use crate::options::Options;
@@ -142,10 +142,10 @@ impl Block {
         Ok(())
     }
 
-    /// Call this once the lock is won. The shell opened the file earlier, and until we attached,
+    /// Call this once the lock is won, and its path marked. The shell opened the file earlier, and until we attached,
     /// nothing kept `prune` from deleting it. A newcomer would then make a new lock under the same
     /// name.
-    pub(crate) fn check_not_deleted(&self) -> Result<()> {
+    fn check_not_deleted(&self) -> Result<()> {
         let failed = self.location.cannot("read the lock file");
         let file = self.description.metadata().map_err(&failed)?;
         // Another hard link may be left, so the count of links does not always tell.
@@ -172,32 +172,36 @@ impl Block {
                 await_move(&self.location, start)?;
             }
         }
+        let mark = path_mark::bytes(&self.location.path, member.id());
         let private = member.hand_over_hold();
-        let take = |range: Range<i64>| range_lock::take(&self.description, range);
+        let take = |range: Range<i64>| range_lock::take(&self.description, range).map_err(&failed);
         let steps = || {
-            let own = private.first().ok_or(Errno::EBADF)?;
+            let own = private.first().ok_or_else(|| failed(Errno::EBADF.into()))?;
             if !(take(byte.next())? && take(byte.tag(held))?) {
-                return Err(Errno::EAGAIN.into());
+                return Err(failed(Errno::EAGAIN.into()));
             }
-            if !self.take_flock_from(own, held)? {
+            take(mark.clone())?;
+            self.check_not_deleted()?;
+            if !self.take_flock_from(own, held).map_err(&failed)? {
                 return Ok(false);
             }
             range_lock::release(own, byte.own());
             // If the two bytes are not one lock, another process has released the description since
             // we began. Our hold has ended with that, and the member may have been adopted.
-            Ok(take(byte.own())? && range_lock::find(own, byte.own())? == Some(2))
+            Ok(take(byte.own())? && range_lock::find(own, byte.own()).map_err(&failed)? == Some(2))
         };
-        let moved: io::Result<bool> = steps();
+        let moved: Result<bool> = steps();
         if !matches!(moved, Ok(true)) {
             range_lock::release(&self.description, byte.own());
             range_lock::release(&self.description, byte.tag(held));
+            range_lock::release(&self.description, mark);
             if DescriptorLocks::of(&self.description).ranges.iter().all(|lock| *lock == byte.next())
             {
                 let _ = range_lock::flock(&self.description, libc::LOCK_UN);
             }
         }
         range_lock::release(&self.description, byte.next());
-        moved.map_err(failed)
+        moved
     }
 
     /// The description's locks, once no other `hold` is half-way through [`Block::receive`]. What a

@@ -19,7 +19,7 @@ use crate::attach::Attacher;
 use crate::error::Result;
 use crate::file::liveness::{self, Health};
 use crate::file::path::same_file;
-use crate::file::{Location, LockFile, OpenRequest};
+use crate::file::{Location, LockFile, OpenRequest, path_mark};
 use crate::format::layout::{PID, SINCE, TOKEN};
 use crate::format::record::JobNote;
 use crate::format::{Ending, Id, Mode, record, timestamp};
@@ -184,14 +184,21 @@ impl Job {
         }
     }
 
-    /// Whether the lock's path still leads to our file. Ask once we have the `flock`: many who
-    /// use `flock -x` delete the file before they unlock, and the next of them locks a new one.
+    /// Places our path mark, and returns whether the lock's path still leads to our file. Call it once
+    /// we have the `flock`: many who use `flock -x` delete the file before they unlock, and the next of
+    /// them locks a new one.
     ///
-    /// A block cannot open its file again, so [`Job::carry_in_block`] fails instead.
-    pub fn has_its_name(&self) -> bool {
+    /// A block cannot open its file again, so [`Job::carry_in_block`] does both, and fails instead.
+    pub fn claim_path(&self) -> bool {
         let location = &self.file.location;
-        location.descriptor.is_some()
-            || location.path.metadata().is_ok_and(|named| same_file(&named, &self.file.metadata))
+        if location.descriptor.is_some() {
+            return true;
+        }
+        let own = self.member.liveness().descriptions().next();
+        if let Some((own, path)) = own.zip(path_mark::path_of(&self.file)) {
+            let _ = range_lock::take(own, path_mark::bytes(&path, self.member.id()));
+        }
+        location.path.metadata().is_ok_and(|named| same_file(&named, &self.file.metadata))
     }
 
     /// After [`Outcome::FileLost`]: fails if the cause is a full disk, so that to try again is no use.
@@ -293,7 +300,6 @@ impl Job {
     /// Leaves the hold that we were just granted with the descriptor of our parent, a shell.
     /// Returns false if the hold was lost on the way, and must be asked for again.
     pub fn carry_in_block(self, block: &Block, kind: HoldKind) -> Result<bool> {
-        block.check_not_deleted()?;
         self.stamp(record::token(self.identity, true));
         if self.member.table().intact() {
             let shell = std::os::unix::process::parent_id();

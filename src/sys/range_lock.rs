@@ -12,6 +12,8 @@ use std::os::unix::fs::MetadataExt;
 use nix::errno::Errno;
 use nix::fcntl::{F_OFD_GETLK, F_OFD_SETLK, F_SETLK, fcntl};
 
+use super::process;
+
 /// Every byte that can be locked, whether or not the file is that long.
 pub const EVERYTHING: Range<i64> = 0..i64::MAX;
 
@@ -111,12 +113,28 @@ pub fn locate(file: &File, range: Range<i64>) -> io::Result<Option<Range<i64>>> 
 /// [`locate`] cannot see past a read lock that covers them.
 pub fn listed_bytes(file: &File) -> Vec<i64> {
     let inode = format!(":{}", file.metadata().map_or(0, |metadata| metadata.ino()));
-    let byte = |line: &str| {
+    all_locks(|place, first, last| first == last && place.ends_with(&inode))
+}
+
+/// Whether any file has a lock that lies within `range`.
+pub fn is_listed(range: &Range<i64>) -> bool {
+    !all_locks(|_, first, last| range.contains(&first) && range.contains(&last)).is_empty()
+}
+
+/// The first byte of each lock that is `wanted`, given its file as text and its first and last byte.
+fn all_locks(wanted: impl Fn(&str, i64, i64) -> bool) -> Vec<i64> {
+    let read = || process::read_text("/proc/locks").unwrap_or_default();
+    let mut list = read();
+    // The kernel lists a page at a time, and skips a line if an earlier lock ends between two pages.
+    if list.len() > 3900 {
+        list += &read();
+    }
+    let first_byte = |line: &str| {
         let mut fields = line.split_whitespace().rev();
-        let (last, first, place) = (fields.next()?, fields.next()?, fields.next()?);
-        first.parse().ok().filter(|_| first == last && place.ends_with(&inode))
+        let (last, first) = (fields.next()?.parse().ok()?, fields.next()?.parse().ok()?);
+        wanted(fields.next()?, first, last).then_some(first)
     };
-    std::fs::read_to_string("/proc/locks").unwrap_or_default().lines().filter_map(byte).collect()
+    list.lines().filter_map(first_byte).collect()
 }
 
 /// The `libc` crate lacks it for glibc.

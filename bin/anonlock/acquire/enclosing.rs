@@ -52,6 +52,8 @@ pub fn find(
     let family = Vec::from_iter(ancestry(std::process::id()));
     let locks_of = |pid: u32| ProcessScan::default().locked_by(pid, &file).unwrap_or_default();
     if job.is_none() {
+        let old_users = FileUsers::of_old_files(location);
+        in_doubt |= family.iter().any(|process| old_users.include(process.pid) == Some(true));
         // The file no longer confirms a receipt, but the member's proof of life does.
         let locks = Vec::from_iter(
             wrappers().chain(keepers()).chain([std::process::id()]).flat_map(locks_of),

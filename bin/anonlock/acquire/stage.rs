@@ -122,7 +122,7 @@ impl<'a> Request<'a> {
             _ => Vec::from_iter(slot),
         };
         let was_emptied = slot.is_some() && slots.len() != usize::from(self.args.slots);
-        if was_emptied || !job.has_its_name() {
+        if was_emptied || !job.claim_path() {
             return Ok(None);
         }
         let kind = HoldKind::granted(self.args.mode, slot);

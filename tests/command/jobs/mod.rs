@@ -10,6 +10,7 @@ mod job_log;
 mod keys;
 mod nesting;
 mod own_output;
+mod predecessor;
 mod reasons;
 mod reentrant;
 mod run;
