@@ -201,7 +201,8 @@ impl Work {
     fn next_state(&self, member: &Descendant, tree: &HashMap<u32, Descendant>) -> Option<Session> {
         let state = self.state(member.session);
         let leader = tree.get(&member.session).map(|it| (it, it.describe()));
-        let is_leader_unlisted = leader.is_none() && session_of(member.session).is_some();
+        // The leader may have changed its parent, or ended, during our walk. The next look will tell.
+        let is_unclear = leader.is_some() != session_of(member.session).is_some();
         let leader = leader.filter(|(_, process)| !process.zombie);
         let top = leader.as_ref().map_or(member, |(leader, _)| leader);
         let parent = tree.get(&top.parent);
@@ -209,11 +210,11 @@ impl Work {
         if [state, inherited].contains(&Some(Session::Daemon)) {
             return Some(Session::Daemon);
         }
-        if self.phase == Phase::Harmed {
+        if self.phase == Phase::Harmed || is_unclear {
             return state;
         }
         // A nested job's keeper makes a session when it stays for its work, which is ours too.
-        if is_leader_unlisted || leader.as_ref().is_some_and(|(_, it)| it.is_keeper()) {
+        if leader.as_ref().is_some_and(|(_, it)| it.is_keeper()) {
             return Some(Session::Step);
         }
         // Until then it adopts orphans as we do, beside its first child, the command.
