@@ -9,7 +9,7 @@ use super::layout::{LABEL, PID, SINCE, TOKEN};
 use crate::sys::Word;
 
 /// The label's last word, which has a [`JobNote`].
-const NOTE: usize = LABEL.end - 1;
+pub const NOTE: usize = LABEL.end - 1;
 /// The bits of a token that stay the same from a job's or a block's attach to its release.
 const IDENTITY: u64 = (1 << 48) - 1;
 
@@ -67,33 +67,43 @@ pub fn is_carried_token(token: u64) -> bool {
 /// | 0–7 | 0, which ends the label's text. Otherwise the word is text, and there is no note |
 /// | 8 | `being_ended` |
 /// | 9–23 | `slots` |
-/// | 24–63 | `time_limit` in milliseconds, or 0 |
+/// | 24 | `has_begun` |
+/// | 25–63 | `time_limit` in milliseconds, or 0 |
 #[derive(Clone, Copy, Debug, Default)]
 pub struct JobNote {
     /// Whether its time limit or `stop` has told its work to end.
     pub being_ended: bool,
     /// How many slots it takes at once, if it takes any.
     pub slots: u16,
+    /// Whether it has all its locks and their `flock`s, and has gone on to start its command.
+    pub has_begun: bool,
     /// The value of `--time-limit`.
     pub time_limit: Option<Duration>,
 }
 
 impl JobNote {
     pub(crate) fn read(record: &[Word]) -> Self {
-        let word = u64::from_le(record[NOTE].load(Relaxed));
+        Self::from_word(record[NOTE].load(Relaxed))
+    }
+
+    pub(crate) fn from_word(word: u64) -> Self {
+        let word = u64::from_le(word);
         let word = if word as u8 == 0 { word } else { 0 };
         Self {
             being_ended: word & (1 << 8) != 0,
             slots: (word >> 9) as u16 & 0x7fff,
-            time_limit: Some(Duration::from_millis(word >> 24)).filter(|limit| !limit.is_zero()),
+            has_begun: word & (1 << 24) != 0,
+            time_limit: Some(Duration::from_millis(word >> 25)).filter(|limit| !limit.is_zero()),
         }
     }
 
     #[cfg(feature = "cli")]
     pub(crate) fn write(self, record: &[Word]) {
-        let limit = self.time_limit.map_or(0, |it| it.as_millis().clamp(1, (1 << 40) - 1) as u64);
-        let word =
-            (u64::from(self.being_ended) << 8) | (u64::from(self.slots) << 9) | (limit << 24);
+        let limit = self.time_limit.map_or(0, |it| it.as_millis().clamp(1, (1 << 39) - 1) as u64);
+        let word = (u64::from(self.being_ended) << 8)
+            | (u64::from(self.slots) << 9)
+            | (u64::from(self.has_begun) << 24)
+            | (limit << 25);
         record[NOTE].store(word.to_le(), Relaxed);
     }
 }

@@ -6,8 +6,9 @@ use super::obstacle::{Obstacle, ObstacleKind};
 use super::process_scan::ProcessScan;
 use crate::file::LockFile;
 use crate::file::liveness::{self, Health};
+use crate::format::HoldWord;
 use crate::format::layout::{HOLD, PID, TOKEN};
-use crate::format::{HoldWord, record};
+use crate::format::record::{self, JobNote, NOTE};
 
 /// The exclusive holder, as far as `flock` goes.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -53,15 +54,20 @@ fn holder(file: &LockFile) -> Holder {
         let id =
             hold.holder().filter(|&it| liveness::probe(&file.file, epoch, it) == Health::Alive)?;
         let record = layout.record(id.index()).start;
-        Some((hold, word(record + PID)? as u32, word(record + TOKEN)?))
+        Some((
+            hold,
+            word(record + PID)? as u32,
+            word(record + TOKEN)?,
+            JobNote::from_word(word(record + NOTE)?),
+        ))
     };
-    let Some((hold, pid, token)) = find() else { return Holder::Without };
+    let Some((hold, pid, token, note)) = find() else { return Holder::Without };
     let has_flock = || ProcessScan::default().has_flock(pid, &file.metadata);
     match token {
         // Python's `FileLock` takes one, and other handles do not.
         0 if has_flock() == Some(false) => Holder::Without,
         0 => Holder::With,
-        _ if hold.is_tracked() || record::is_carried_token(token) => Holder::With,
+        _ if hold.is_tracked() || note.has_begun || record::is_carried_token(token) => Holder::With,
         // A job with several locks has this one's `flock` while it waits for the next.
         _ if has_flock() == Some(true) => Holder::With,
         _ => Holder::Waiting,

@@ -293,6 +293,10 @@ impl Job {
     /// For a job that is about to start its command. From now on, a death in an exclusive hold sets
     /// `owner_died`.
     pub fn begin(self) -> InheritedHold {
+        if self.member.table().intact() {
+            let record = self.member.table().record(self.member.id());
+            JobNote { has_begun: true, ..JobNote::read(record) }.write(record);
+        }
         self.member.start_tracking();
         InheritedHold::new(self.member, self.file)
     }

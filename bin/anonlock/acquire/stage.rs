@@ -98,7 +98,7 @@ impl<'a> Request<'a> {
             Err(error) => return Ok(Some(Step::Wait(Stage::File(error)))),
         };
         let LockArgs { identity, slots, time_limit, urgent, .. } = *self.args;
-        job.introduce(identity, JobNote { slots, time_limit, being_ended: false }, urgent)?;
+        job.introduce(identity, JobNote { slots, time_limit, ..JobNote::default() }, urgent)?;
         self.take_turn(job)
     }
 
