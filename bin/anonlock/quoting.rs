@@ -34,9 +34,3 @@ fn printed(bytes: &[u8]) -> String {
     let format: String = bytes[..bytes.len() - newlines].iter().map(spell).collect();
     format!("\"$(printf '{format}'){}\"", "\n".repeat(newlines))
 }
-
-/// For JSON, which escapes control characters itself. Only a byte that is not UTF-8 is spelled, as `\xff`.
-pub fn as_text(text: impl AsRef<OsStr>) -> String {
-    let chunks = text.as_ref().as_encoded_bytes().utf8_chunks();
-    chunks.map(|chunk| chunk.valid().to_owned() + &anonlock::cli::escape(chunk.invalid())).collect()
-}

@@ -1,13 +1,11 @@
-//! Users' names, and which user runs a member.
+//! Users' names.
 
 use std::collections::BTreeMap;
 use std::fs;
-use std::os::unix::fs::MetadataExt;
 use std::process::{Command, Stdio};
 use std::sync::{Mutex, PoisonError};
 
-use anonlock::MemberInfo;
-use anonlock::cli::{escape, process_of};
+use anonlock::cli::escape;
 
 /// The user's name, safe to print, or the number if it has none. It may run `getent`.
 pub fn name(uid: u32) -> String {
@@ -27,9 +25,4 @@ fn look_up(uid: String) -> String {
     getent.args(["passwd", &uid]).stdin(Stdio::null());
     let local = fs::read("/etc/passwd").ok().and_then(find);
     local.or_else(|| find(getent.output().ok()?.stdout)).unwrap_or(uid)
-}
-
-/// The name of the user who runs that member, if `/proc` shows its process.
-pub fn of_member(member: &MemberInfo) -> Option<String> {
-    Some(name(fs::metadata(format!("/proc/{}", process_of(member)?)).ok()?.uid()))
 }

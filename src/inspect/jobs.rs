@@ -3,15 +3,15 @@
 use std::collections::BTreeMap;
 
 use super::members::{Details, MemberInfo};
-use super::process_scan::ProcessScan;
-use super::snapshot::{self, Snapshot};
-use crate::error::Result;
-use crate::file::Location;
+use super::snapshot::Snapshot;
+#[cfg(feature = "cli")]
+use {super::process_scan::ProcessScan, crate::error::Result, crate::file::Location};
 
 /// Like [`inspect`](crate::inspect()), but a job with several slots is one member. One `scan` can
 /// serve any number of locks.
+#[cfg(feature = "cli")]
 pub fn inspect(location: &Location, scan: &ProcessScan) -> Result<Snapshot> {
-    snapshot::read(location, scan).map(merge_companions)
+    super::snapshot::read(location, scan).map(merge_companions)
 }
 
 /// What the API leaves out of a member.

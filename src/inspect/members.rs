@@ -33,7 +33,7 @@ pub struct MemberInfo {
     /// safe to print.
     pub command: String,
     /// How long it has been in this state. The library reads no clock when it takes the lock, so
-    /// this is known for waiters and for the holds of `anonlock run` and `anonlock hold`.
+    /// this is known for waiters, and for the holds of jobs, blocks and Python's `FileLock`.
     pub elapsed: Option<Duration>,
     /// `permutation[x]` is the physical index of the register that it calls x. Empty if the record
     /// was read while it changed.
@@ -52,7 +52,7 @@ pub struct MemberInfo {
 
 /// What only the command shows of a member.
 #[derive(Clone, Debug)]
-#[cfg_attr(not(feature = "cli"), expect(dead_code))]
+#[cfg_attr(not(feature = "json"), expect(dead_code))]
 pub struct Details {
     /// For a member that only holds one more slot of a job: the job's first member.
     pub(crate) leader: Option<usize>,
@@ -66,10 +66,12 @@ pub struct Details {
     pub note: JobNote,
 }
 
-/// A process of that member, if `/proc` shows one. Unlike its `pid`, it is of our PID namespace.
-#[cfg(feature = "cli")]
-pub fn process_of(member: &MemberInfo) -> Option<u32> {
-    member.carriers.first().copied().or(member.process)
+/// The user who runs that member, if `/proc` shows its process. Its `pid` may be of another namespace.
+#[cfg(feature = "json")]
+pub fn user_of(member: &MemberInfo) -> Option<u32> {
+    let process = member.carriers.first().copied().or(member.process)?;
+    let directory = std::fs::metadata(format!("/proc/{process}")).ok()?;
+    Some(std::os::unix::fs::MetadataExt::uid(&directory))
 }
 
 /// What a member is doing.

@@ -5,8 +5,10 @@ mod commands;
 #[cfg(feature = "cli")]
 pub mod file_users;
 mod flocks;
-#[cfg(feature = "cli")]
+#[cfg(feature = "json")]
 pub mod jobs;
+#[cfg(feature = "json")]
+pub mod json;
 pub mod members;
 pub mod obstacle;
 #[cfg(feature = "cli")]
@@ -14,3 +16,5 @@ pub mod outstanding;
 pub mod process_scan;
 pub mod snapshot;
 pub mod stopped;
+#[cfg(feature = "json")]
+pub mod waiters;

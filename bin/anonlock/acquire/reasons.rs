@@ -2,12 +2,11 @@
 
 use std::time::Duration;
 
-use anonlock::cli::{Block, FileUsers, Job, Location, details};
+use anonlock::cli::{Block, FileUsers, Job, Location, Wants, details, holders};
 use anonlock::{Error, MemberInfo, Obstacle, ObstacleKind, Snapshot, State};
 
 use super::lock_args::LockArgs;
 use crate::quoting::shown;
-use crate::show::queue::{Wants, holders};
 use crate::{processes, time};
 
 /// We could not win the lock.

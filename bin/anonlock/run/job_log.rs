@@ -7,13 +7,13 @@ use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::Path;
 use std::time::{Duration, Instant, SystemTime};
 
-use anonlock::cli::Location;
+use anonlock::cli::{Location, as_text};
 use serde_json::json;
 
 use super::command_line::CommandLine;
 use super::end::End;
 use crate::failure::{self, Failure};
-use crate::quoting::{as_text, shown};
+use crate::quoting::shown;
 use crate::stderr::say;
 use crate::users;
 

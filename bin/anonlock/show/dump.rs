@@ -8,13 +8,12 @@ use anonlock::{Error, ErrorKind, Snapshot};
 use clap::{ArgMatches, Command};
 use console::{Term, truncate_str};
 
-use super::json;
 use super::picture::picture;
 use crate::acquire::reasons;
 use crate::arguments::{self, flag};
 use crate::failure::{Exit, Failure, NO_INPUT, TRY_LATER};
 use crate::quoting::shown;
-use crate::{lookup, output};
+use crate::{lookup, output, users};
 
 const REDRAW: Duration = Duration::from_millis(250);
 
@@ -54,7 +53,10 @@ pub fn main(matches: &ArgMatches) -> Exit {
         }
         let pictures = || Vec::from_iter(locks.iter().map(picture)).join("\n");
         let frame = match (as_json, watch) {
-            (true, _) => locks.iter().map(|lock| json::lock(lock).to_string() + "\n").collect(),
+            (true, _) => locks
+                .iter()
+                .map(|it| it.clone().into_json(users::name).to_string() + "\n")
+                .collect(),
             (false, false) => pictures(),
             (false, true) if io::stdout().is_terminal() => redraw(&pictures()),
             (false, true) => pictures() + "\n",

@@ -2,20 +2,19 @@
 
 use std::path::PathBuf;
 
-use anonlock::cli::{Location, NamedLock, ProcessScan, inspect, search};
+use anonlock::cli::{Location, NamedLock, ProcessScan, as_text, inspect, search};
 use anonlock::{Result, Snapshot, State};
 use clap::{ArgMatches, Command};
 use nix::unistd::geteuid;
 use serde_json::{Value, json};
 
-use super::json;
 use super::text::{
     Cell, Style, age, count, heading, is_stopped_holder, plain, remove_columns, state_and_holder,
     table, user,
 };
 use crate::arguments::{self, flag};
 use crate::failure::{Exit, Failure};
-use crate::quoting::{as_text, shown};
+use crate::quoting::shown;
 use crate::stderr::say;
 use crate::{lookup, output, users};
 
@@ -103,7 +102,7 @@ fn text(locks: Vec<Listed>, named: bool, all: bool) -> String {
 
 fn entry((name, lock): Listed) -> Value {
     let mut entry = match lock {
-        Ok(lock) => json::lock(&lock),
+        Ok(lock) => lock.into_json(users::name),
         Err(error) => json!({"path": as_text(error.path()), "error": error.to_string()}),
     };
     let (name, owner) = name.unzip();

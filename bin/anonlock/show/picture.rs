@@ -3,9 +3,9 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 
+use anonlock::cli::{Wants, behind};
 use anonlock::{MemberInfo, Snapshot, State, cli};
 
-use super::queue::{Wants, behind};
 use super::text::{
     Cell, Style, age, count, heading, is_stopped_holder, plain, remove_columns, state_and_holder,
     table, user,

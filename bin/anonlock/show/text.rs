@@ -84,7 +84,7 @@ pub fn age(member: &MemberInfo) -> String {
 }
 
 pub fn user(member: &MemberInfo) -> String {
-    users::of_member(member).unwrap_or_else(|| "-".to_owned())
+    anonlock::cli::user_of(member).map_or_else(|| "-".to_owned(), users::name)
 }
 
 pub fn count(lock: &Snapshot, state: State) -> usize {

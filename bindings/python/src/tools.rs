@@ -1,68 +1,45 @@
 //! Inspecting and pruning locks. `_tools.py` gives the results their classes.
 
+use std::ffi::OsString;
 use std::path::PathBuf;
 
-use anonlock::{MemberInfo, Obstacle, Pruned, Snapshot};
-use pyo3::IntoPyObjectExt;
+use anonlock::{Pruned, Snapshot};
+use nix::unistd::User;
 use pyo3::prelude::*;
-use pyo3::types::{IntoPyDict, PyDict};
 
 use crate::interpreter::{detach, exception};
 use crate::wait::duration;
 
-type Fields<'py> = PyResult<Bound<'py, PyDict>>;
-
-macro_rules! fields {
-    ($py:ident, { $($key:ident: $value:expr,)* }) => {
-        [$((stringify!($key), $value.into_py_any($py)?)),*].into_py_dict($py)
-    };
+/// The lock's path, which need not be UTF-8, and the output of `anonlock dump --json`.
+fn dump(snapshot: Snapshot) -> (OsString, String) {
+    let name =
+        |uid: u32| User::from_uid(uid.into()).ok().flatten().map_or(uid.to_string(), |it| it.name);
+    (snapshot.path.clone().into(), snapshot.into_json(name).to_string())
 }
 
 #[pyfunction]
-pub fn inspect(py: Python<'_>, path: PathBuf) -> Fields<'_> {
-    snapshot(py, detach(py, || anonlock::inspect(path)).map_err(exception)?)
+pub fn inspect(py: Python<'_>, path: PathBuf) -> PyResult<(OsString, String)> {
+    detach(py, || anonlock::inspect(path).map(dump)).map_err(exception)
 }
 
 #[pyfunction]
-pub fn inspect_named<'py>(py: Python<'py>, name: &str) -> Fields<'py> {
-    snapshot(py, detach(py, || anonlock::inspect_named(name)).map_err(exception)?)
+pub fn inspect_named(py: Python<'_>, name: &str) -> PyResult<(OsString, String)> {
+    detach(py, || anonlock::inspect_named(name).map(dump)).map_err(exception)
 }
 
-/// It has the keys of `anonlock dump --json`.
-fn snapshot(py: Python<'_>, snapshot: Snapshot) -> Fields<'_> {
-    fields!(py, {
-        format: snapshot.format,
-        path: snapshot.path.as_os_str(),
-        algorithm: snapshot.algorithm.to_string(),
-        contenders: snapshot.contenders,
-        data_bytes: snapshot.data_bytes,
-        owner_died: snapshot.owner_died,
-        registers: snapshot.registers,
-        members: each(py, snapshot.members, member)?,
-        obstacles: each(py, snapshot.obstacles, obstacle)?,
-    })
-}
-
+/// Each file's path, outcome and error.
 #[pyfunction]
 pub fn prune(
     py: Python<'_>,
     path: Option<PathBuf>,
     older_than: f64,
     dry_run: bool,
-) -> PyResult<Vec<Bound<'_, PyDict>>> {
+) -> PyResult<Vec<(OsString, &'static str, Option<PyErr>)>> {
     let found = detach(py, || anonlock::prune(path.as_deref(), duration(older_than), dry_run));
-    each(py, found.map_err(exception)?, pruned)
+    Ok(found.map_err(exception)?.into_iter().map(outcome).collect())
 }
 
-fn each<T>(
-    py: Python<'_>,
-    items: Vec<T>,
-    convert: fn(Python<'_>, T) -> Fields<'_>,
-) -> PyResult<Vec<Bound<'_, PyDict>>> {
-    items.into_iter().map(|item| convert(py, item)).collect()
-}
-
-fn pruned(py: Python<'_>, (path, pruned): (PathBuf, Pruned)) -> Fields<'_> {
+fn outcome((path, pruned): (PathBuf, Pruned)) -> (OsString, &'static str, Option<PyErr>) {
     let (outcome, error) = match pruned {
         Pruned::Removed => ("removed", None),
         Pruned::InUse => ("in_use", None),
@@ -75,23 +52,5 @@ fn pruned(py: Python<'_>, (path, pruned): (PathBuf, Pruned)) -> Fields<'_> {
         Pruned::Failed(error) => ("failed", Some(exception(error))),
         _ => ("kept", None),
     };
-    fields!(py, { path: path.as_os_str(), outcome: outcome, error: error, })
-}
-
-fn obstacle(py: Python<'_>, obstacle: Obstacle) -> Fields<'_> {
-    fields!(py, { kind: obstacle.kind.to_string(), pids: obstacle.pids, })
-}
-
-fn member(py: Python<'_>, member: MemberInfo) -> Fields<'_> {
-    fields!(py, {
-        id: member.id,
-        pid: member.pid,
-        state: member.state.to_string(),
-        slot: member.slot,
-        command: member.command,
-        seconds: member.elapsed.map(|elapsed| elapsed.as_secs_f64()),
-        carriers: member.carriers,
-        stopped: member.stopped,
-        permutation: member.permutation,
-    })
+    (path.into(), outcome, error)
 }

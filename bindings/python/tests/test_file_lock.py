@@ -269,6 +269,7 @@ class Flock(FileScene):
     def test_it_and_a_shared_flock_exclude_each_other(self):
         with FileLock(self.path) as lock:
             self.assertFalse(self.can_flock())
+            self.assertEqual(anonlock.inspect(self.path).obstacles, [])
         self.assertTrue(self.can_flock())
         with open(self.path) as reader:
             fcntl.flock(reader, fcntl.LOCK_SH)

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import contextlib
 import os
-import pwd
 from types import SimpleNamespace
 from typing import Any
 
@@ -22,6 +20,11 @@ class MemberInfo(SimpleNamespace):
     state: str
     slot: int | None
     slots: list[int]
+    wants: dict[str, Any] | None
+    behind: list[int]
+    urgent: bool
+    time_limit: float | None
+    being_ended: bool
     command: str
     seconds: float | None
     carriers: list[int]
@@ -66,12 +69,12 @@ class Pruned(SimpleNamespace):
 
 def inspect(path: str | bytes | os.PathLike[str] | os.PathLike[bytes]) -> Snapshot:
     """Who holds the lock, and who waits. It never creates, changes or waits for the lock."""
-    return _snapshot(_native.inspect(os.fsdecode(path)))
+    return _snapshot(*_native.inspect(os.fsdecode(path)))
 
 
 def inspect_named(name: str) -> Snapshot:
     """Like `inspect`, for the lock of `Lock.named(name)`."""
-    return _snapshot(_native.inspect_named(name))
+    return _snapshot(*_native.inspect_named(name))
 
 
 def prune(
@@ -88,21 +91,14 @@ def prune(
     if not older_than >= 0:
         raise ValueError(f"older_than must be a number of seconds from 0 up, not {older_than}")
     found = _native.prune(None if path is None else os.fsdecode(path), older_than, bool(dry_run))
-    return [Pruned(**fields) for fields in found]
+    return [Pruned(path=path, outcome=outcome, error=error) for path, outcome, error in found]
 
 
-def _snapshot(fields: dict[str, Any]) -> Snapshot:
-    fields["members"] = [_member(**member) for member in fields["members"]]
-    fields["obstacles"] = [Obstacle(**obstacle) for obstacle in fields["obstacles"]]
-    return Snapshot(**fields)
+def _snapshot(path: str, dump: str) -> Snapshot:
+    import json  # Most programs do not need it.
 
-
-def _member(**fields: Any) -> MemberInfo:  # noqa: ANN401
-    member = MemberInfo(**fields, user=None)
-    member.slots = [] if member.slot is None else [member.slot]
-    with contextlib.suppress(OSError, KeyError):  # The process has gone, or its user has no name.
-        if member.carriers or member.state != "dead":
-            uid = os.stat(f"/proc/{(*member.carriers, member.pid)[0]}").st_uid
-            member.user = str(uid)
-            member.user = pwd.getpwuid(uid).pw_name
-    return member
+    snapshot = Snapshot(**json.loads(dump) | {"path": path})
+    fields = vars(snapshot)
+    snapshot.members = [MemberInfo(**member) for member in fields["members"]]
+    snapshot.obstacles = [Obstacle(**obstacle) for obstacle in fields["obstacles"]]
+    return snapshot

@@ -2,10 +2,13 @@
 
 use std::fmt;
 
-use anonlock::cli::{Mode, details};
-use anonlock::{MemberInfo, Snapshot, State};
+use super::jobs::details;
+use super::members::{MemberInfo, State};
+use super::snapshot::Snapshot;
+use crate::format::Mode;
 
 /// What a waiter has asked for.
+#[allow(missing_docs, reason = "the names say it, and it is not API")]
 pub enum Wants {
     Exclusive,
     Shared,
@@ -34,6 +37,7 @@ impl fmt::Display for Wants {
     }
 }
 
+/// The exclusive holder, or the sharers.
 pub fn holders(lock: &Snapshot) -> impl Iterator<Item = &MemberInfo> {
     lock.members.iter().take_while(|it| matches!(it.state, State::Holding | State::Sharing))
 }
