@@ -6,7 +6,7 @@ use crate::format::Mode::{self, Exclusive, Shared};
 use crate::format::layout::WAKE_REQUESTS;
 use crate::format::{Ending, Shape};
 use crate::queue::Order::{self, Barge, Fifo};
-use crate::queue::Queue;
+use crate::queue::{LAST_URGENT_TICKET, Queue};
 use crate::sys::scheduler::pause;
 use crate::world::{LARGER, RMW, RW, TINY, explore};
 
@@ -127,6 +127,35 @@ fn a_sharer_that_joins_with_an_earlier_ticket_strands_no_head() {
             a.finish(Exclusive);
         });
     }
+}
+
+/// It arrives while the head falls asleep, or is fast asleep, and the release races with either.
+#[test]
+fn an_urgent_waiter_strands_no_head() {
+    for (before, after) in [(0, 0), (LONG, 0), (LONG, LONG)] {
+        explore(TINY, 1, move |[mut a, b, c]| {
+            a.take(Exclusive);
+            b.spawn(|b| b.take_turn(Exclusive, Fifo));
+            linger(before);
+            c.spawn(|c| c.take_turn_from_place(Exclusive, LAST_URGENT_TICKET));
+            linger(after);
+            a.finish(Exclusive);
+        });
+    }
+}
+
+/// The release may wake the urgent waiter in place of the head, just as that waiter leaves.
+#[test]
+fn an_urgent_waiter_that_gives_up_wakes_the_head_that_it_passed() {
+    explore(TINY, 2, |[mut a, b, c]| {
+        a.take(Exclusive);
+        b.spawn(|b| b.take_turn(Exclusive, Fifo));
+        linger(LONG);
+        let place = c.queue().join(Exclusive, Some(LAST_URGENT_TICKET));
+        assert_eq!(c.queue().head(), Some(place));
+        c.spawn(move |c| c.queue().leave(place));
+        a.finish(Exclusive);
+    });
 }
 
 /// To draw a ticket changes the word with which a waiter that leaves looks for one that joins.

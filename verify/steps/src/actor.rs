@@ -51,7 +51,9 @@ pub enum Actor {
     Tasks,
     /// `anonlock run`. What is traced is the wrapper, which takes the lock.
     Job(Mode),
-    /// The same, but what is traced is the keeper, which runs the command and releases the lock.
+    /// An exclusive job with `--urgent`.
+    UrgentJob,
+    /// The same as `Job`, but what is traced is the keeper, which runs the command and releases the lock.
     Keeper(Mode),
     /// A shell that calls `anonlock hold`, and closes the descriptor.
     Block(Mode),
@@ -104,11 +106,12 @@ pub struct Role {
 
 impl Role {
     pub fn play(self, actor: Actor) {
-        if !matches!(actor, Actor::Job(_) | Actor::Keeper(_)) {
+        if !matches!(actor, Actor::Job(_) | Actor::Keeper(_) | Actor::UrgentJob) {
             self.entry().pid.store(getpid().as_raw(), SeqCst);
         }
         match actor {
-            Actor::Job(mode) | Actor::Keeper(mode) => self.job(mode),
+            Actor::Job(mode) | Actor::Keeper(mode) => self.job(mode, &[]),
+            Actor::UrgentJob => self.job(Mode::Write, &["--urgent"]),
             Actor::Block(mode) => self.block(mode, false),
             Actor::Unblock(mode) => self.block(mode, true),
             _ => {
@@ -240,9 +243,9 @@ impl Role {
         drop(carried);
     }
 
-    fn job(self, mode: Mode) {
+    fn job(self, mode: Mode, options: &[&str]) {
         let mut run = self.command(&["run", "-f", "lock"], mode);
-        run.arg("--").arg(std::env::current_exe().unwrap()).arg("--in-job");
+        run.args(options).arg("--").arg(std::env::current_exe().unwrap()).arg("--in-job");
         run.args([self.index.to_string(), format!("{mode:?}")]);
         self.trace_from(Span::Whole);
         panic!("{}", run.exec());

@@ -72,8 +72,10 @@ pub fn run(
     if point.is_some() && interruption == Interruption::Kill {
         let about_to_enter = tracer.is_about_to_write(board.entries[VICTIM].first_written());
         board.note_kill(victim.as_raw(), about_to_enter);
-        let is_job =
-            matches!(scenario.victim, Actor::Job(Mode::Write) | Actor::Keeper(Mode::Write));
+        let is_job = matches!(
+            scenario.victim,
+            Actor::Job(Mode::Write) | Actor::Keeper(Mode::Write) | Actor::UrgentJob
+        );
         board.ignore_deaths.store(is_job, SeqCst);
         processes::kill_and_wait(victim);
         if is_keeper {

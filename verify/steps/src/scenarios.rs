@@ -112,6 +112,8 @@ pub const SCENARIOS: &[Scenario] = &[
     row("job/writer",               Job(Write),     Whole, &[Attached], WRITER),
     row("job/keeper",               Keeper(Write),  Whole, &[Attached], WRITER),
     Scenario { latecomer: SLOT, ..row("job/slots", Job(BothSlots), Whole, &[Attached], SLOT) },
+    row("job/urgent",               UrgentJob,      Whole, &[Attached, Ahead(WRITER), Ahead(WRITER)], WRITER),
+    row("job/queued-slots",         Job(BothSlots), Whole, &[Attached, Ahead(WRITER), Ahead(SLOT)], SLOT),
     row("job/keeper-of-slots",      Keeper(BothSlots), Whole, &[Attached], SLOT),
 
     row("pool/writer",              Thread(Write), Hold, &[Attached], Thread(Write)),
