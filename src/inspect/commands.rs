@@ -4,6 +4,7 @@
 //! command line fits the member's label, and it has the member's proof of life. The descriptors of
 //! another user's process are hidden, so there the label alone decides.
 
+use std::cell::LazyCell;
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::members::{MemberInfo, State};
@@ -19,6 +20,13 @@ const MOST_BYTES: usize = 256;
 pub fn find(file: &LockFile, table: &Table, scan: &ProcessScan, members: &mut [MemberInfo]) {
     // One process may have thousands of members, so its locks are gathered once.
     let mut locked: BTreeMap<u32, Option<BTreeSet<i64>>> = BTreeMap::new();
+    // Each keeper, by the first byte of each proof of life that it has.
+    let keepers: LazyCell<BTreeMap<i64, u32>, _> = LazyCell::new(|| {
+        let proofs = |pid: u32| {
+            scan.taken_by(pid, &file.metadata).into_iter().flatten().map(move |it| (it.start, pid))
+        };
+        scan.keepers().iter().flat_map(|keeper| proofs(keeper.pid)).collect()
+    });
     for member in
         members.iter_mut().filter(|it| it.state != State::Dead && it.details.leader.is_none())
     {
@@ -32,7 +40,7 @@ pub fn find(file: &LockFile, table: &Table, scan: &ProcessScan, members: &mut [M
             has_taken.unwrap_or(pid == member.pid).then_some((pid, words))
         };
         // A keeper is a copy of its wrapper, and outlives it.
-        let from_keeper = || scan.keepers().iter().find_map(|keeper| from_wrapper(keeper.pid));
+        let from_keeper = || from_wrapper(*keepers.get(&proof.start)?);
         let mut from_own = |pid: u32| {
             let words = own_words(&label, pid, member.state)?;
             let starts =

@@ -18,7 +18,7 @@ const MOST_ANCESTORS: usize = 256;
 pub struct Processes {
     /// Keepers first, and of those the oldest: until its `exec`, a command looks like its keeper.
     all: OnceCell<Vec<Process>>,
-    scan: ProcessScan,
+    pub scan: ProcessScan,
 }
 
 #[derive(Default)]

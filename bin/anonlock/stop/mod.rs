@@ -10,7 +10,7 @@ use std::fs;
 use std::os::unix::fs::MetadataExt;
 use std::time::{Duration, Instant};
 
-use anonlock::cli::{Location, Outstanding, Process, ProcessScan, inspect};
+use anonlock::cli::{Location, Outstanding, Process, inspect};
 use anonlock::{ErrorKind, MemberInfo, State};
 use clap::{ArgMatches, Command};
 use nix::errno::Errno;
@@ -96,13 +96,14 @@ pub fn main(matches: &ArgMatches) -> Exit {
         asked: BTreeSet::new(),
         status: 0,
     };
-    let mut locks = stop.choose(&lookup::locations(matches)?, matches.get_one("pid").copied())?;
+    let (pid, mut processes) = (matches.get_one("pid").copied(), Processes::default());
+    let mut locks = stop.choose(&lookup::locations(matches)?, pid, &processes)?;
     stop.start = Instant::now();
     let mut stopped: Vec<Job> = Vec::new();
     while !locks.is_empty() {
-        let processes = Processes::default();
         locks.iter_mut().for_each(|lock| stopped.extend(stop.advance(lock, &processes)));
         locks.retain(|lock| !lock.jobs.is_empty());
+        processes = Processes::default();
         std::thread::sleep(if locks.is_empty() { Duration::ZERO } else { POLL });
     }
     // A keeper may still be releasing further slots or locks, or writing the job log.
@@ -120,13 +121,18 @@ pub fn main(matches: &ArgMatches) -> Exit {
 
 impl Stop {
     /// The jobs to end. It names whatever else keeps a lock busy.
-    fn choose(&mut self, locations: &[Location], pid: Option<u32>) -> Result<Vec<Lock>, Failure> {
-        let (scan, processes, mut locks) =
-            (ProcessScan::default(), Processes::default(), Vec::new());
-        for location in locations {
-            // The turns are noted first, so that the next job is never taken for one of these.
-            let (path, turns) = (shown(&location.path), Outstanding::of(location.clone())?);
-            let (mut members, obstacles, nothing) = match inspect(location, &scan) {
+    fn choose(
+        &mut self,
+        locations: &[Location],
+        pid: Option<u32>,
+        processes: &Processes,
+    ) -> Result<Vec<Lock>, Failure> {
+        // The turns are noted first, so that the next job is never taken for one of these.
+        let noted = Result::<Vec<_>, _>::from_iter(locations.iter().cloned().map(Outstanding::of))?;
+        let mut locks: Vec<Lock> = Vec::new();
+        for (location, turns) in locations.iter().zip(noted) {
+            let path = shown(&location.path);
+            let (mut members, obstacles, nothing) = match inspect(location, &processes.scan) {
                 Err(error) if error.kind() == ErrorKind::InUse => {
                     self.status =
                         Failure::new(STILL_HELD, reasons::in_use(&error, location)).report();
