@@ -1,8 +1,9 @@
 //! The commands in the help and in the command's manual work as typed, on a fresh account.
 
 use std::path::Path;
+use std::process::Command;
 
-use crate::common::{ANONLOCK, Process, Scene, eventually, skip, text};
+use crate::common::{ANONLOCK, HOLD, Process, Scene, eventually, skip, text};
 
 /// These never end, take seconds, need an image, or install.
 const LEFT_OUT: [&str; 4] = ["--watch", "anonlock stress", "podman", "cargo "];
@@ -69,12 +70,11 @@ fn the_commands_in_the_manual_work() {
 #[test]
 fn the_repair_recipe_mends_what_a_failed_job_left() {
     let scene = Scene::new();
-    let recipe = blocks("recipes.md").into_iter().find(|block| block.contains("index.partial"));
     works(
         &scene,
         "! anonlock run --name index -c 'mkdir index.partial; : > index.partial/x; exit 1'",
     );
-    works(&scene, &recipe.unwrap());
+    works(&scene, &recipe("index.partial"));
     assert!(scene.path("index.built").exists() && !scene.path("index.partial").exists());
 }
 
@@ -127,23 +127,119 @@ fn the_recipe_for_a_directory_excludes_flock_and_adds_turns_and_signals() {
     assert_eq!(std::fs::read_to_string(scene.path("order")).unwrap(), "1\n2\n3\n");
 }
 
+/// The recipe that has these words.
+fn recipe(words: &str) -> String {
+    blocks("recipes.md").into_iter().find(|block| block.contains(words)).unwrap()
+}
+
+/// A shell that finds the command by its name.
+fn shell(scene: &Scene, script: &str) -> Command {
+    let path = format!("{}:/usr/bin:/bin", Path::new(ANONLOCK).parent().unwrap().display());
+    let mut shell = scene.program("sh");
+    shell.args(["-c", &script.replace("/run/lock/", "./")]).env("PATH", path);
+    shell
+}
+
+fn await_members(lock: &Path, state: anonlock::State, count: usize) {
+    eventually(&format!("{count} are {state}"), || {
+        let members = anonlock::inspect(lock).map(|it| it.members).unwrap_or_default();
+        members.iter().filter(|it| it.state == state).count() == count
+    });
+}
+
 #[test]
-fn the_recipe_for_one_waiting_run_turns_the_third_away() {
+fn the_recipe_for_one_waiting_run_turns_the_third_away_and_loses_no_event() {
     let scene = Scene::new();
-    let recipe = blocks("recipes.md").into_iter().find(|block| block.contains("--name q")).unwrap();
-    let line = recipe.strip_suffix(" echo \"rebuilding\"\n").unwrap();
-    let start = || {
-        let words = line.split(' ').map(|word| if word == "anonlock" { ANONLOCK } else { word });
-        let mut job = scene.anonlock(&[]);
-        Process::spawn(job.args(words.skip(1)).args(["sh", "-c", "echo in; cat"]))
+    let script = recipe("place.lock").replace(r#"echo "rebuilding""#, HOLD);
+    let start = || Process::spawn(&mut shell(&scene, &script));
+    let mut running = start();
+    running.entered();
+    // Each round begins with the first thing that a run does.
+    for _ in 0..3 {
+        let mut next = start();
+        await_members(&scene.path("work.lock"), anonlock::State::Waiting, 1);
+        let mut third = start();
+        assert_eq!((third.line().as_str(), third.finish().code()), ("", Some(0)));
+        assert!(running.finish().success());
+        next.entered();
+        running = next;
+    }
+    running.finish();
+    std::fs::write(scene.path("place.lock"), "notes").unwrap();
+    assert_eq!(start().finish().code(), Some(1));
+}
+
+#[test]
+fn the_script_that_locks_itself_tells_a_second_copy_from_an_error() {
+    let scene = Scene::new();
+    let script = recipe("already running") + HOLD;
+    let refusal = || {
+        let output = shell(&scene, &script).output().unwrap();
+        assert!(output.status.code() == Some(1) && output.stdout.is_empty(), "{output:?}");
+        text(&output.stderr)
     };
-    let mut first = start();
+    let mut first = Process::spawn(&mut shell(&scene, &script));
     first.entered();
-    let mut second = start();
-    let file = scene.path(&format!("anonlock.{}.w", nix::unistd::geteuid()));
-    eventually("the second waits", || anonlock::inspect(&file).unwrap().members.len() == 2);
-    let mut third = start();
-    assert_eq!((third.line().as_str(), third.finish().code()), ("", Some(0)));
-    assert!(first.finish().success());
-    second.entered();
+    assert_eq!(refusal(), "already running\n");
+    first.finish();
+    std::fs::write(scene.path("nightly"), "notes").unwrap();
+    assert!(!refusal().contains("already running"));
+}
+
+#[test]
+fn the_recipe_for_nested_slots_keeps_both_numbers() {
+    let scene = Scene::new();
+    let mut other = Process::spawn(&mut scene.anonlock(&["run", "--name=gpu", "-j4", "-c", HOLD]));
+    other.entered();
+    assert_eq!(text(&shell(&scene, &recipe("export GPU")).output().unwrap().stdout), "1\n0\n");
+}
+
+#[test]
+fn a_worker_that_is_left_behind_keeps_the_lock_only_with_whole_tree() {
+    for (option, keeps) in [("-x", false), ("--whole-tree", true)] {
+        let scene = Scene::new();
+        let script =
+            "exec 3<&0; sh -c 'while kill -0 $0; do sleep .01; done; echo in; cat' $$ <&3 &";
+        let mut job = Process::spawn(&mut scene.run(&[option, "-c", script]));
+        job.entered();
+        eventually("the lock is as promised", || scene.is_free() != keeps);
+        assert!(job.finish().success());
+    }
+}
+
+#[test]
+fn the_page_for_a_stuck_lock_shows_what_the_commands_print() {
+    let scene = Scene::new();
+    if scene.program("jq").arg("--version").output().is_err() {
+        return skip("there is no jq");
+    }
+    let programs = r#"for name in train sweep eval; do echo 'exec cat' > $name; done
+        echo 'echo on GPU $ANONLOCK_SLOT' > report; chmod +x *"#;
+    works(&scene, programs);
+    let lock = scene.path(&format!("anonlock.{}.gpu", nix::unistd::geteuid()));
+    let start = |words: [&str; 2], state, count| {
+        let job = Process::spawn(
+            scene.anonlock(&["run", "--name=gpu", "-j4", "--joblog=jobs.log"]).args(words),
+        );
+        await_members(&lock, state, count);
+        job
+    };
+    let _train = start(["--time-limit=8h", "./train"], anonlock::State::Sharing, 1);
+    let sweep = start(["--slots=4", "./sweep"], anonlock::State::Waiting, 1);
+    let _eval = start(["--", "./eval"], anonlock::State::Waiting, 2);
+    // Numbers, times, the lock's path and the user differ.
+    let user = text(&scene.program("id").arg("-un").output().unwrap().stdout);
+    let words = |output: &str| {
+        let words = output.split_whitespace().filter(|it| !["root", user.trim()].contains(it));
+        words.filter(|it| !it.contains(|c: char| c.is_ascii_digit())).collect::<Vec<_>>().join(" ")
+    };
+    for step in fenced("stuck.md", "console").concat().split("$ ").skip(1) {
+        let (typed, shown) = step.split_once('\n').unwrap();
+        let typed = typed.replace("21043", &sweep.pid().to_string());
+        let output = shell(&scene, &typed).output().unwrap();
+        assert_eq!(words(&text(&output.stdout)), words(shown), "{typed}: {output:?}");
+        if typed.contains("--pid") {
+            await_members(&lock, anonlock::State::Sharing, 2);
+        }
+    }
 }

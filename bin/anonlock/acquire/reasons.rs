@@ -36,7 +36,7 @@ fn in_the_way(lock: &Snapshot, us: usize, args: &LockArgs) -> Vec<String> {
     let mut parts = if kept_out { held_by(&holders) } else { Vec::new() };
     if let Some((MemberInfo { pid, command, .. }, wants)) = ahead.first() {
         let hold = if matches!(wants, Wants::Slots { .. }) { "" } else { " access" };
-        let others = and_more(", and", ahead.len());
+        let others = and_more(", and behind", ahead.len());
         parts.push(format!("behind pid {pid} ({command}), which wants {wants}{hold}{others}"));
     }
     parts

@@ -8,7 +8,7 @@ use crate::common::{ANONLOCK, Scene, skip};
 
 /// What is typed after `anonlock`, and the word that Tab makes of its end. `zq-file` is a file,
 /// `zq-lock` a named lock and `zq-tool` a program.
-const CASES: [(&str, &str); 18] = [
+const CASES: [(&str, &str); 22] = [
     ("pru", "prune"),
     ("run --reen", "--reentrant"),
     ("run -f zq", "zq-file"),
@@ -24,6 +24,10 @@ const CASES: [(&str, &str); 18] = [
     ("hold zq", "zq"),
     ("list zq", "zq-file"),
     ("wait --name zq", "zq-lock"),
+    ("stop --name a --name zq", "zq-lock"),
+    ("run --urgent zq", "zq-tool"),
+    ("hold --urg", "--urgent"),
+    ("list --al", "--all"),
     ("prune zq", "zq-file"),
     ("prune --older-than zq", "zq"),
     ("stress --order fi", "fifo"),
