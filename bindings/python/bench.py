@@ -86,10 +86,10 @@ def contended(workers: int, start: Callable[..., Any], is_exclusive: bool = True
 
     def measure(make: Make) -> float:
         counters = memoryview(mmap.mmap(-1, 4096)).cast("Q")
-        ready, seconds, it = FORK.Barrier(workers), 0.2, make()
+        ready, seconds = FORK.Barrier(workers), 0.2
 
         def work(own: int) -> None:
-            turns = 0
+            it, turns = make(), 0
             ready.wait()
             end = time.monotonic() + seconds
             while time.monotonic() < end:
@@ -173,7 +173,7 @@ def lock_rows() -> None:
     row("`acquire()` and `release()`", alone("it.acquire(); it.release()"), lock, *peer)
     row("`with readers:`", block, lambda: lock().shared(), *peer)
     row("4 processes", contended(4, FORK.Process), lock, *peer, rounds=5)
-    row("4 threads", contended(4, threading.Thread), lock, *peer, rounds=5)
+    row("4 threads", contended(4, threading.Thread), inherited(lock()), *peer, rounds=5)
     row("from a release to a sleeper's entry", handover, lock, *peer, rounds=15)
     nested = alone("with it: pass", "it.acquire()")
     row("a nested `with lock:`", nested, lock, "`multiprocessing.RLock`", FORK.RLock)
@@ -199,7 +199,8 @@ def slot_rows() -> None:
     for count in (4, 50):
         last = alone("it.acquire(); it.release()", f"for _ in range({count - 1}): it.acquire()")
         row(f"`acquire()` and `release()` of the last of {count} slots", last, *slots(count))
-    row("6 processes on 2 slots", contended(6, FORK.Process, False), *slots(2), rounds=5)
+    rivals = (*slots(2)[:2], inherited(FORK.Semaphore(2)))
+    row("6 processes on 2 slots", contended(6, FORK.Process, False), *rivals, rounds=5)
 
 
 def task_rows() -> None:
