@@ -251,6 +251,7 @@ class Errors(Scene):
     def test_bad_values_are_refused(self):
         for mistake in (
             lambda: anonlock.Lock.named("a/b"),
+            lambda: anonlock.Lock.named("build\n"),
             lambda: anonlock.Lock.named("a\n"),
             lambda: anonlock.inspect_named("a\r"),
             lambda: anonlock.Lock.named("\udcff"),
