@@ -92,6 +92,8 @@ pub enum Sender {
 pub struct Received {
     pub signal: c_int,
     pub sender: Sender,
+    /// The real user of a sender that is a process.
+    pub user: u32,
 }
 
 impl Received {
@@ -132,7 +134,7 @@ pub fn receive(awaited: Set, timeout: Option<Duration>) -> Option<Received> {
                 Sender::Process(info.si_pid() as u32, value)
             }
         };
-        (signal > 0).then_some(Received { signal: signal as c_int, sender })
+        (signal > 0).then_some(Received { signal: signal as c_int, sender, user: info.si_uid() })
     }
 }
 

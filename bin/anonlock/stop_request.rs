@@ -7,7 +7,9 @@ use anonlock::cli::Process;
 use libc::c_int;
 
 use crate::processes::SendSignal;
-use crate::signals::{Received, Sender, Set};
+use crate::signals::{Received, Sender, Set, receive};
+use crate::stderr::say;
+use crate::users;
 
 pub const SIGNAL: c_int = 62;
 /// The top bits of the value. The others are milliseconds.
@@ -27,9 +29,18 @@ pub fn is_pending() -> bool {
     Set::pending().contains(SIGNAL)
 }
 
+/// For a job that has not begun: takes a request, and returns its user.
+pub fn take() -> Option<u32> {
+    receive(Set::default().with(SIGNAL), Some(Duration::ZERO)).map(|request| request.user)
+}
+
+pub fn report(user: u32) {
+    say(format!("the job was stopped by {}, with `anonlock stop`", users::name(user)));
+}
+
 /// The time until SIGKILL, if this is such a request.
 pub fn read(received: Received) -> Option<Duration> {
-    let Received { signal: SIGNAL, sender: Sender::Process(_, Some(value)) } = received else {
+    let Received { signal: SIGNAL, sender: Sender::Process(_, Some(value)), .. } = received else {
         return None;
     };
     (value & !MILLISECONDS == MARK).then(|| Duration::from_millis(value & MILLISECONDS))

@@ -5,7 +5,6 @@ use std::fmt;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use super::commands;
 use super::process_scan::ProcessScan;
 use super::stopped::StoppedProcesses;
 use crate::file::{Label, LockFile, liveness};
@@ -155,7 +154,6 @@ pub fn describe(
     found.sort_by_key(|(turn, member)| (member.state as u8, *turn));
     let mut members: Vec<MemberInfo> = found.into_iter().map(|(_, member)| member).collect();
     find_carriers(file, table, scan, &mut members);
-    commands::find(file, table, scan, &mut members);
     for member in &mut members {
         let carrier = member.carriers.first().filter(|_| Process::living(member.pid).is_none());
         member.pid = carrier.copied().unwrap_or(member.pid);

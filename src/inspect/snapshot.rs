@@ -3,11 +3,11 @@
 use std::path::{Path, PathBuf};
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::flocks;
 use super::members::{MemberInfo, State, describe};
 use super::obstacle::{self, Obstacle};
 use super::process_scan::ProcessScan;
 use super::stopped::StoppedProcesses;
+use super::{commands, flocks};
 use crate::contest::registers;
 use crate::error::{ErrorKind, Result};
 use crate::file::liveness::{self, Health, Users};
@@ -116,7 +116,8 @@ pub fn read_file(file: &LockFile, scan: &ProcessScan) -> Result<Snapshot> {
     let hold = HoldWord(table.word(HOLD).load(Relaxed));
     let alive = |id: Id| liveness::probe(&file.file, table.epoch, id) == Health::Alive;
     let stopped = StoppedProcesses::new(file, &table, scan);
-    let members = describe(file, &table, scan, &stopped, alive);
+    let mut members = describe(file, &table, scan, &stopped, alive);
+    commands::find(file, &table, scan, &mut members);
     let mut obstacles =
         Vec::from_iter(obstacle::foreign_range(file, epoch, scan).map_err(&failed)?);
     obstacles.extend(flocks::obstacle(file, scan));

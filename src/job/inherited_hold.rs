@@ -9,6 +9,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use crate::file::{Location, LockFile};
 use crate::format::Ending;
 use crate::format::layout::PID;
+use crate::format::record::JobNote;
 use crate::member::Member;
 use crate::sys::range_lock::{self, EVERYTHING};
 
@@ -60,6 +61,14 @@ impl InheritedHold {
         let table = self.member.table();
         if table.intact() {
             table.record(self.member.id())[PID].store(pid.into(), Relaxed);
+        }
+    }
+
+    /// Lets observers see that the job has been told to end.
+    pub fn show_being_ended(&self) {
+        if self.member.table().intact() {
+            let record = self.member.table().record(self.member.id());
+            JobNote { being_ended: true, ..JobNote::read(record) }.write(record);
         }
     }
 

@@ -28,8 +28,8 @@ pub enum End {
     /// Killed by a SIGINT that we got too.
     Interrupted,
     TimedOut,
-    /// By `anonlock stop`.
-    Stopped,
+    /// By this user's `anonlock stop`.
+    Stopped(u32),
     /// The command could not be started.
     Unrunnable(Errno),
     /// This signal came before the command had started.
@@ -71,7 +71,7 @@ impl End {
             Self::Killed(signal) => 128 + signal,
             Self::Interrupted => 128 + libc::SIGINT as u8,
             Self::TimedOut => TIMED_OUT,
-            Self::Stopped => 128 + libc::SIGTERM as u8,
+            Self::Stopped(_) => 128 + libc::SIGTERM as u8,
             Self::Unrunnable(errno) => unrunnable::explain(program, errno, false).status,
             Self::Cancelled(signal) => 128 + signal as u8,
         }

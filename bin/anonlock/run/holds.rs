@@ -42,6 +42,11 @@ impl<'a> Holds<'a> {
         self.holds.iter().for_each(|hold| hold.show_pid(pid));
     }
 
+    /// Makes `dump` show that the job has been told to end.
+    pub fn show_being_ended(&self) {
+        self.holds.iter().for_each(InheritedHold::show_being_ended);
+    }
+
     /// Records what the next holder is to be told, in case the holds end with no release.
     pub fn set_ending(&self, end: End) {
         let ending = match end {
@@ -49,7 +54,9 @@ impl<'a> Holds<'a> {
                 Ending::Unfinished
             }
             End::Exited(_) | End::ExitedOnSignal(_) => Ending::Finished,
-            End::Killed(_) | End::Interrupted | End::TimedOut | End::Stopped => Ending::Unfinished,
+            End::Killed(_) | End::Interrupted | End::TimedOut | End::Stopped(_) => {
+                Ending::Unfinished
+            }
             End::Unrunnable(_) | End::Cancelled(_) => Ending::Untouched,
         };
         self.holds.iter().for_each(|hold| hold.set_ending(ending));

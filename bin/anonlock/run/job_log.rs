@@ -94,7 +94,7 @@ impl<'a> JobLog<'a> {
             End::Exited(_) | End::ExitedOnSignal(_) | End::Unrunnable(_) => "exited",
             End::Killed(_) | End::Interrupted | End::Cancelled(_) => "killed",
             End::TimedOut => "time_limit",
-            End::Stopped => "stopped",
+            End::Stopped(_) => "stopped",
         };
         self.append(end, status);
     }

@@ -241,9 +241,9 @@ impl Keeper<'_> {
 
     /// Acts on a signal that is for us. One for the job is passed on, or held until its copies have come.
     fn handle(&mut self, command: &mut Child, received: Received, through_wrapper: bool) {
-        let Received { signal, sender } = received;
+        let Received { signal, sender, user } = received;
         if let Some(kill_after) = stop_request::read(received) {
-            return self.countdown.stop(kill_after);
+            return self.countdown.stop(kill_after, user);
         }
         let is_own =
             !through_wrapper && (sender == Sender::Timer || received.is_from(std::process::id()));
@@ -309,6 +309,7 @@ impl Keeper<'_> {
                 Process { pid: command.pid(), parent: std::process::id(), ..Process::default() },
             );
         }
+        self.holds.show_being_ended();
         self.countdown.enforce(&work);
         self.countdown.cause().into_iter().for_each(|end| self.holds.set_ending(end));
         self.continue_wrapper();

@@ -130,7 +130,7 @@ fn take_caught(wrapper: u32) -> Vec<Received> {
     for (bits, sender) in CAUGHT.iter().zip([Sender::Terminal, relayed, direct]) {
         let bits = bits.swap(0, SeqCst);
         let signals = (1..32).filter(|signal| bits & (1 << signal) != 0);
-        caught.extend(signals.map(|signal| Received { signal, sender }));
+        caught.extend(signals.map(|signal| Received { signal, sender, user: 0 }));
     }
     caught
 }

@@ -80,6 +80,7 @@ pub fn main(matches: &ArgMatches, typed: &[&OsStr]) -> Exit {
         (End::Cancelled(signal), _) => signals::die_of(signal),
         // A shell stops its loop after Ctrl-C only if its child died of the signal.
         (End::Interrupted, _) => signals::die_of(Signal::SIGINT),
+        (End::Stopped(user), _) => stop_request::report(user),
         (End::TimedOut, Some(limit)) => {
             let limit = time::format(limit.run);
             say(format!("the job reached its time limit of {limit}, and was ended"));
@@ -96,9 +97,10 @@ fn give_up(
     log: Option<JobLog>,
     failure: Option<Failure>,
 ) -> Exit {
-    if stop_request::is_pending() {
-        let status = End::Stopped.status(&line.words[0]);
-        log.iter().for_each(|log| log.ended(End::Stopped, status));
+    if let Some(user) = stop_request::take() {
+        let status = End::Stopped(user).status(&line.words[0]);
+        log.iter().for_each(|log| log.ended(End::Stopped(user), status));
+        stop_request::report(user);
         return Ok(status);
     }
     let signal = signals.request_to_end();

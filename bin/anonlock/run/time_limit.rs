@@ -53,11 +53,11 @@ impl Countdown {
         }
     }
 
-    /// Makes the time be up now.
-    pub fn stop(&mut self, kill_after: Duration) {
+    /// Makes the time be up now, at that user's request.
+    pub fn stop(&mut self, kill_after: Duration, user: u32) {
         self.terminate_at = Duration::ZERO;
         self.kill_at = self.kill_at.min(self.start.elapsed().saturating_add(kill_after));
-        self.cause.get_or_insert(End::Stopped);
+        self.cause.get_or_insert(End::Stopped(user));
     }
 
     pub fn is_running(&self) -> bool {

@@ -16,7 +16,6 @@ use super::inbox::FROM_WRAPPERS_TERMINAL;
 use super::keeper::{self, Wrapper};
 use crate::acquire::signals::{KEYS, Signals};
 use crate::signals::{self, Received, SUSPENDS, Sender, Set};
-use crate::stop_request;
 
 /// How soon to see whether the keeper has taken a signal, while others wait behind it.
 const MAILBOX_POLL: Duration = Duration::from_micros(200);
@@ -58,12 +57,9 @@ fn relay(mut keeper: Child, mailboxes: &Mailboxes) -> (End, Set) {
         match received {
             Some(Received { signal: libc::SIGCHLD, .. }) | None => {}
             Some(it) if it.is_from(keeper.pid()) || it.is_from(std::process::id()) => {}
-            Some(Received { signal, sender: Sender::Terminal }) => {
+            Some(Received { signal, sender: Sender::Terminal, .. }) => {
                 keys.add(signal);
                 let _ = signals::send(keeper.pid(), signal, Some(FROM_WRAPPERS_TERMINAL));
-            }
-            Some(Received { signal: stop_request::SIGNAL, sender: Sender::Process(_, value) }) => {
-                let _ = signals::send(keeper.pid(), stop_request::SIGNAL, value);
             }
             Some(it) if it.is_job_control() => _ = signals::send(keeper.pid(), it.signal, None),
             Some(it) => unsent.push_back(it),

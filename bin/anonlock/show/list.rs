@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use anonlock::cli::{Location, NamedLock, ProcessScan, as_text, inspect, search};
+use anonlock::cli::{Location, NamedLock, ProcessScan, as_text, details, inspect, search};
 use anonlock::{Result, Snapshot, State};
 use clap::{ArgMatches, Command};
 use nix::unistd::geteuid;
@@ -122,6 +122,9 @@ fn row((name, lock): Listed) -> Vec<Cell> {
     let (mut state, holder) = state_and_holder(&lock);
     if lock.members.iter().any(is_stopped_holder) {
         state.1 += ", stopped";
+    }
+    if holder.is_some_and(|holder| details(holder).note.being_ended) {
+        state.1 += ", being ended";
     }
     for obstacle in &lock.obstacles {
         state.1 += &format!(" ({})", obstacle.kind);

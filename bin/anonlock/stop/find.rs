@@ -5,13 +5,11 @@
 
 use std::cell::OnceCell;
 use std::collections::{BTreeMap, BTreeSet};
-use std::fs;
 
 use anonlock::MemberInfo;
-use anonlock::cli::{Outstanding, Process, ProcessScan};
+use anonlock::cli::{Outstanding, Process, ProcessScan, process};
 
-/// Deeper than any real family of processes. Pids that are reused meanwhile could form a circle.
-const MOST_ANCESTORS: usize = 256;
+use crate::processes::ancestry;
 
 /// One look at `/proc`, for any number of locks and jobs.
 #[derive(Default)]
@@ -56,9 +54,8 @@ impl Processes {
     /// Keeps the members that `pid` may mean: one that `dump` shows with it, and the nearest job that
     /// the process belongs to. Failing those, the ones that it carries.
     pub fn select(&self, lock: &Outstanding, members: &mut Vec<MemberInfo>, pid: u32) {
-        let family = std::iter::successors(Process::of(pid), |child| Process::of(child.parent));
         // A wrapper that is the first process of a container can have other jobs as its children.
-        let family = family.take(MOST_ANCESTORS).filter(|it| it.pid == pid || it.is_keeper());
+        let family = ancestry(pid).filter(|it| it.pid == pid || it.is_keeper());
         let mut taken = family.filter_map(|process| lock.taken_by(process.pid, &self.scan));
         let nearest = taken.find(|members| !members.is_empty()).unwrap_or_default();
         let is_meant = |member: &MemberInfo| member.pid == pid || nearest.contains(&member.id);
@@ -69,6 +66,5 @@ impl Processes {
 
 /// Tells `anonlock run` from `anonlock hold`, whose script might go on without the lock if we ended it.
 fn is_wrapper(process: &Process) -> bool {
-    let words = fs::read(format!("/proc/{}/cmdline", process.pid)).unwrap_or_default();
-    words.split(|&byte| byte == 0).nth(1) == Some(b"run")
+    process::command_line(process.pid).get(1).is_some_and(|word| word == b"run")
 }

@@ -163,6 +163,7 @@ fn holder_of(scene: &Scene, options: &[&str]) -> Process {
 #[track_caller]
 fn assert_cancelled(scene: &Scene, job: &mut Process) {
     assert_eq!(job.finish().code(), Some(143));
+    assert!(job.stderr().contains("was stopped by "));
     let log = fs::read_to_string(scene.path("log")).unwrap();
     let line: serde_json::Value = serde_json::from_str(log.lines().last().unwrap()).unwrap();
     assert!(line["end"] == "stopped" && line["status"] == 143 && line["pid"] == job.child.id());
@@ -204,20 +205,19 @@ fn pid_cancels_a_waiting_job_but_not_a_waiting_block() {
 }
 
 #[test]
-fn pid_may_be_any_process_of_the_job_and_means_the_nearest_job() {
-    for option in ["-q", "-x -s"] {
-        for process in ["$$", "$PPID", "$!"] {
-            let scene = Scene::new();
-            let inner = format!("sleep 600 & echo {process}; wait");
-            let inner = format!(r#""$ANONLOCK" run -flock -s {option} -c '{inner}'"#);
-            let script = format!("ANONLOCK_HOLDS= {inner}; {HOLD}");
-            let mut outer = Process::spawn(&mut scene.run(&["-s", "-c", &script]));
-            let (code, said, _) = run_stop(&scene, &["--pid", &outer.line()]);
-            assert_eq!((code, said.lines().count()), (0, 1), "{process}");
-            outer.entered();
-            assert!(outer.finish().success());
+fn pid_may_be_any_process_of_the_job() {
+    let scene = Scene::new();
+    let mut spared = scene.holder(&["-s"]);
+    let nested = r#""$ANONLOCK" run -f other -c 'echo $$; exec sleep 600'"#;
+    for option in ["-q", "-o"] {
+        for script in ["echo $$; cat", "echo $PPID; cat", "sleep 600 & echo $!; wait", nested] {
+            let mut job = Process::spawn(&mut scene.run(&["-s", option, "-c", script]));
+            let (code, said, _) = run_stop(&scene, &["--pid", &job.line()]);
+            assert_eq!((code, said.lines().count()), (0, 1), "{script}");
+            assert_eq!(status(&mut job), Some(143));
         }
     }
+    assert!(spared.finish().success());
 }
 
 #[test]
@@ -254,6 +254,37 @@ fn a_job_that_cannot_be_asked_is_not_called_stopped() {
     let (code, stopped, said) = run_stop(&scene, &[]);
     assert!(code == 1 && stopped.is_empty() && said.contains("ulimit -i"), "{said}");
     assert!(job.finish().success());
+}
+
+#[test]
+fn dump_and_list_show_a_job_that_is_being_ended() {
+    let scene = Scene::new();
+    let script = "trap 'echo told' TERM; echo in; until [ -e done ]; do sleep .01; done";
+    let mut job = Process::spawn(&mut scene.run(&["--time-limit=2h", "-c", script]));
+    job.entered();
+    let shown =
+        || [&["dump", "-flock"][..], &["list", "."]].map(|it| outcome(&mut scene.anonlock(it)).1);
+    assert!(shown().iter().all(|shown| !shown.contains("being ended")));
+    let mut stop = Process::spawn(&mut scene.anonlock(&["stop", "-flock", "--kill-after=1h"]));
+    assert_eq!(job.line(), "told");
+    assert!(shown().iter().all(|shown| shown.contains("being ended")));
+    let json = outcome(&mut scene.anonlock(&["dump", "-flock", "--json"])).1;
+    assert!(json.contains(r#""being_ended":true"#) && json.contains(r#""time_limit":7200"#));
+    fs::write(scene.path("done"), "").unwrap();
+    assert_eq!((status(&mut stop), status(&mut job)), (Some(0), Some(143)));
+}
+
+#[test]
+fn a_pid_that_two_containers_use_is_refused() {
+    let scene = Scene::new();
+    let mut containers = Vec::new();
+    for _ in 0..2 {
+        let Some(mut it) = unshare(&scene, &["--pid", "--fork", "--mount-proc"]) else { return };
+        containers.push(start(it.args([ANONLOCK, "run", "-flock", "-s", "-c", HOLD]), 1));
+    }
+    let (code, stopped, said) = run_stop(&scene, &["--pid=1"]);
+    assert!(code == 1 && stopped.is_empty() && said.contains("several jobs"), "{said}");
+    assert_eq!(run_stop(&scene, &[]).1.lines().count(), 2);
 }
 
 #[test]
@@ -307,6 +338,8 @@ fn another_users_job_gives_77_but_root_may_end_it() {
         let mut command =
             if by_root { scene.anonlock(&words) } else { unprivileged(&scene, &words) };
         assert_eq!((outcome(&mut command).0, job.finish().code()), (0, Some(143)));
+        let user = if by_root { "root" } else { "nobody" };
+        assert!(job.stderr().contains(&format!("was stopped by {user},")));
     }
 }
 
