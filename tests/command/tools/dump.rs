@@ -129,14 +129,14 @@ fn a_missing_or_foreign_file_is_explained_and_left_alone() {
 #[test]
 fn odd_bytes_reach_neither_the_terminal_nor_the_json() {
     let scene = Scene::new();
-    let odd = OsStr::from_bytes(b"\xff\x1b\"\n");
+    let odd = OsStr::from_bytes(b"\xff\x1b\"\n.");
     let mut job = scene.anonlock(&["run", "-f"]);
     let mut job = Process::spawn(job.arg(odd).args(["sh", "-c", "echo in; read x"]).arg(odd));
     job.entered();
     let dump = |options| scene.anonlock(options).arg(odd).output().unwrap().stdout;
     let lock: Value = serde_json::from_slice(&dump(&["dump", "--json", "-f"])).unwrap();
-    assert_eq!(lock["path"], r#"\xff\x1b"\n"#);
-    assert_eq!(text(&dump(&["dump", "-f"])).matches(r#"\xff\x1b"\n"#).count(), 2);
+    assert_eq!(lock["path"], r#"\xff\x1b"\n."#);
+    assert_eq!(text(&dump(&["dump", "-f"])).matches(r#"\xff\x1b"\n."#).count(), 2);
 }
 
 #[test]

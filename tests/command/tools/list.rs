@@ -42,7 +42,7 @@ fn it_shows_each_lock_with_its_holder_and_queue() {
 fn a_bad_file_spoils_only_its_own_line() {
     let scene = Scene::new();
     assert!(scene.anonlock(&["run", "--name", "sound", "true"]).status().unwrap().success());
-    std::fs::write(scene.path(&file_name("foreign\n")), "not a lock").unwrap();
+    std::fs::write(scene.path(&file_name("foreign\nfile")), "not a lock").unwrap();
     nix::unistd::mkfifo(&scene.path(&file_name("pipe")), nix::sys::stat::Mode::S_IRWXU).unwrap();
     std::os::unix::fs::symlink(file_name("sound"), scene.path(&file_name("link"))).unwrap();
     std::fs::write(scene.path("anonlock.4294967294.theirs"), "").unwrap();
