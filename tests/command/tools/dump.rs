@@ -135,7 +135,7 @@ fn odd_bytes_reach_neither_the_terminal_nor_the_json() {
     job.entered();
     let dump = |options| scene.anonlock(options).arg(odd).output().unwrap().stdout;
     let lock: Value = serde_json::from_slice(&dump(&["dump", "--json", "-f"])).unwrap();
-    assert_eq!(lock["path"], r#"\xff\x1b"\n."#);
+    assert_eq!(lock["path"], "\\xff\x1b\"\n.");
     assert_eq!(text(&dump(&["dump", "-f"])).matches(r#"\xff\x1b"\n."#).count(), 2);
 }
 
