@@ -12,7 +12,6 @@
 
 use std::ffi::OsStr;
 use std::fs::{File, Metadata};
-use std::ops::Range;
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -24,9 +23,11 @@ use nix::unistd::{UnlinkatFlags, unlinkat};
 
 use crate::error::{Error, Result};
 use crate::file::path::{keeping_access_time, link_chain};
-use crate::file::{Location, check_file_system, decode_header, names, search, starts_as_lock};
-use crate::format::layout::{HOLD, MAGIC, USED, chunks};
-use crate::format::{HoldWord, Status};
+use crate::file::{
+    Location, appended, check_file_system, decode_header, names, search, starts_as_lock,
+};
+use crate::format::HoldWord;
+use crate::format::layout::{HEADER_BYTES, HOLD, MAGIC};
 use crate::sys::range_lock::{self, EVERYTHING, Lease};
 use crate::sys::{Descriptors, PrivateFile, open_path};
 
@@ -96,9 +97,19 @@ impl fmt::Display for Pruned {
 /// It is safe beside any use of those locks: an `open` that races with it gets a new file. If one
 /// comes at the moment of removal, this process is sent SIGURG, which is ignored by default.
 ///
-/// It reads the first bytes of every file. As with any `close`, that drops this process's classic
-/// `fcntl` locks on them, so keep it away from a database that the process has open.
+/// It opens files in a thread of its own, so this process keeps any `fcntl` locks that it has on them.
 pub fn prune(
+    path: Option<&Path>,
+    older_than: Duration,
+    dry_run: bool,
+) -> Result<Vec<(PathBuf, Pruned)>> {
+    let (place, is_given) =
+        (Location::file(path.unwrap_or(Path::new("named locks"))), path.is_some());
+    place
+        .sparing_fcntl_locks(move |it| prune_all(is_given.then_some(&it.path), older_than, dry_run))
+}
+
+fn prune_all(
     path: Option<&Path>,
     older_than: Duration,
     dry_run: bool,
@@ -208,36 +219,15 @@ fn no_lease(location: &Location, error: io::Error) -> Error {
     Error::io(&location.path, &format!("{action}, which only its owner or root may"), error)
 }
 
-/// A lock ends where a chunk of members does. What was appended to it is either beyond that, or
-/// starts among the next chunk's status words, which are free or idle until they are used.
+/// Whether something was appended to the file, or it ends where no lock does.
 fn has_other_data(location: &Location, file: &File) -> Result<bool> {
     let failed = location.cannot("read the lock file");
-    let read = |words: Range<usize>| {
-        let mut found: Vec<u64> = vec![0; words.len()];
-        file.read_at(bytemuck::cast_slice_mut(&mut found), 8 * words.start as u64)
-            .map_err(&failed)?;
-        Ok::<_, Error>(found)
-    };
-    let start = read(0..USED + 1)?;
-    let layout = decode_header(location, bytemuck::cast_slice(&start))?;
-    let length = file.metadata().map_err(&failed)?.len();
-    let capacity = layout.capacity(length);
-    if capacity == 0 || length != layout.file_bytes(capacity) as u64 {
-        return Ok(true);
-    }
-    for members in chunks().take_while(|members| members.end <= capacity) {
-        let unused = members.start.max(start[USED] as usize)..members.end;
-        if !unused.is_empty() {
-            let statuses = read(layout.status(unused.start)..layout.status(unused.end - 1) + 1)?;
-            if statuses
-                .iter()
-                .any(|&word| ![Status::Free.word(), Status::Idle.word()].contains(&word))
-            {
-                return Ok(true);
-            }
-        }
-    }
-    Ok(false)
+    let mut header: [u8; HEADER_BYTES] = [0; HEADER_BYTES];
+    file.read_at(&mut header, 0).map_err(&failed)?;
+    let (layout, length) =
+        (decode_header(location, &header)?, file.metadata().map_err(&failed)?.len());
+    Ok(length != layout.file_bytes(layout.capacity(length).max(1)) as u64
+        || appended::first_byte(file, &layout, length).map_err(failed)?.is_some())
 }
 
 fn reason_to_keep(

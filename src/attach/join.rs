@@ -75,8 +75,13 @@ pub fn claim(
         return Err(file.location.error(ErrorKind::Full, message));
     };
     let members = id.index() + 1;
-    if !table.has_room_for(members) {
-        file.grow(table.layout.file_bytes(members) as u64)?;
+    let (layout, bytes) = (&table.layout, table.layout.file_bytes(members));
+    if bytes > layout.file_bytes(table.used().max(1)) {
+        // We are the first in this chunk. Only once the file has grown is an append beyond it.
+        file.check_not_appended(layout, file.current_metadata()?.len())?;
+        if !table.has_room_for(members) && file.grow(bytes as u64)? {
+            file.check_not_appended(layout, bytes as u64)?;
+        }
     }
     Ok(table.has_room_for(members).then_some(id))
 }
@@ -95,7 +100,7 @@ fn join(file: &LockFile, request: &OpenRequest) -> Result<Table> {
         if layout.capacity(bytes) > 0 {
             let table = file.map(layout, epoch, bytes, !request.leave_sigbus)?;
             if table.records_intact() {
-                return Ok(table);
+                return file.check_not_appended(&layout, bytes).map(|()| table);
             }
             file.out_of_space(&table, false).map_or(Ok(()), Err)?;
         }

@@ -4,13 +4,16 @@
 //! file recovers from any damage to the rest, a power cut included. The caller has every byte
 //! locked, and if it dies here, the next process is alone too and starts again.
 
-use std::fs::Permissions;
+use std::fs::{File, Permissions};
+use std::io;
 use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt};
 use std::sync::atomic::Ordering::Relaxed;
 
+use nix::fcntl::{F_SETFL, OFlag, fcntl};
+
 use crate::error::{ErrorKind, NotReady, Result};
 use crate::file::{LockFile, OpenRequest};
-use crate::format::layout::{FIRST_CHUNK, HEADER_BYTES, HOLD, Layout};
+use crate::format::layout::{FIRST_CHUNK, HEADER_BYTES, HOLD, Layout, chunks};
 use crate::format::{HoldWord, Id, Table, record};
 use crate::sys;
 
@@ -31,7 +34,10 @@ pub fn set_up(file: &LockFile, request: &OpenRequest) -> Result<Table> {
             "the lock file was cut short, and part of its data is lost; remove it to start anew";
         return Err(file.location.error(ErrorKind::Damaged, message));
     }
-    let bytes = layout.file_bytes(layout.capacity(metadata.len()).max(1)) as u64;
+    file.check_not_appended(&layout, metadata.len())?;
+    // A chunk that was cut is completed, or what is left of it would look appended after the reset.
+    let begun = chunks().take_while(|it| 8 * (layout.chunk(it.start) as u64) < metadata.len());
+    let bytes = layout.file_bytes(begun.last().map_or(1, |members| members.end)) as u64;
     if (metadata.len() < bytes || metadata.blocks() * 512 < bytes) && !file.grow(bytes)? {
         return emptied_meanwhile();
     }
@@ -49,8 +55,11 @@ fn write_header(file: &LockFile, request: &OpenRequest) -> Result<Layout> {
     // One write makes all of an ordinary file, so a truncation comes either before or after it.
     let mut start: Vec<u8> = vec![0; layout.file_bytes(1).min(1 << 16)];
     start[..HEADER_BYTES].copy_from_slice(&layout.encode());
-    let written =
-        file.file.write_all_at(&start, 0).map_err(file.location.cannot("write the lock file"));
+    let written = append(&file.file, &start).map_err(file.location.cannot("write the lock file"));
+    if written.is_ok() {
+        // This refuses the file if another program has just written to it.
+        file.read_header(false)?;
+    }
     let written = written.and_then(|()| match layout.file_bytes(1) {
         bytes if bytes > start.len() => file.grow(bytes as u64).map(drop),
         _ => Ok(()),
@@ -62,6 +71,14 @@ fn write_header(file: &LockFile, request: &OpenRequest) -> Result<Layout> {
     written.map(|()| layout)
 }
 
+/// Writes at the end, which is the start unless another program came first.
+fn append(file: &File, bytes: &[u8]) -> io::Result<()> {
+    fcntl(file, F_SETFL(OFlag::O_APPEND))?;
+    let written = file.write_all_at(bytes, 0);
+    fcntl(file, F_SETFL(OFlag::empty()))?;
+    written
+}
+
 fn reset(table: &Table) {
     // First, so that nobody who read the old epoch joins a file that is half reset.
     table.word(table.layout.epoch()).store(table.epoch, Relaxed);
@@ -70,7 +87,7 @@ fn reset(table: &Table) {
         record::erase(table.record(id));
     }
     // Handles skip numbers in the first chunk, which brings unused statuses into view.
-    for id in (0..table.used().max(FIRST_CHUNK)).map(Id::from_index) {
+    for id in (0..table.used().max(FIRST_CHUNK).next_power_of_two()).map(Id::from_index) {
         table.status(id).store(0, Relaxed);
     }
     for index in HOLD + 1..table.layout.epoch() {

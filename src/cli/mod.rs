@@ -1,5 +1,6 @@
 //! All that the `anonlock` command needs beyond the API. It may change in any release.
 
+pub use crate::file::path::create;
 pub use crate::file::{
     Arguments, Label, Location, NamedLock, line_break_at_end, named_locks, search,
 };

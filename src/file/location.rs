@@ -9,6 +9,7 @@ use std::path::{Path, PathBuf};
 
 use super::trust;
 use crate::error::{Error, ErrorKind, Result};
+use crate::sys::own_table;
 
 const MAX_NAME_BYTES: usize = 128;
 
@@ -54,6 +55,16 @@ impl Location {
     pub fn is_own_file(&self, file: &Metadata) -> bool {
         (file.uid(), file.nlink()) == (nix::unistd::geteuid().as_raw(), 1)
             && (self.descriptor.is_some() || trust::leads_safely_to(&self.path, file))
+    }
+
+    /// Runs `work`, which opens and closes files, so that the caller's `fcntl` locks on them last.
+    pub(crate) fn sparing_fcntl_locks<T: Send + 'static>(
+        self,
+        work: impl FnOnce(&Self) -> Result<T> + Clone + Send + 'static,
+    ) -> Result<T> {
+        let location = self.clone();
+        let done = own_table::run(move || work(&location));
+        done.map_err(self.cannot("look at it without dropping this process's fcntl locks"))?
     }
 
     pub(crate) fn error(&self, kind: ErrorKind, message: impl Into<String>) -> Error {

@@ -11,6 +11,7 @@ use std::time::Duration;
 use memmap2::MmapOptions;
 use nix::sys::statfs::{TMPFS_MAGIC, fstatfs};
 
+use super::appended;
 use super::checks::{check_file_system, check_type};
 use super::location::Location;
 use super::path::{self, Access, absolute_or_relative, descriptor_path, open_existing, same_file};
@@ -130,6 +131,19 @@ impl LockFile {
         }
         let layout = decode_header(&self.location, &page[..length])?;
         Ok(Some((layout, bytemuck::pod_read_unaligned(&page[8 * layout.epoch()..][..8]))))
+    }
+
+    /// Refuses a file of this `length` if something was appended to it.
+    pub fn check_not_appended(&self, layout: &Layout, length: u64) -> Result<()> {
+        let found = appended::first_byte(&self.file, layout, length);
+        let Some(own) = found.map_err(self.location.cannot("read the lock file"))? else {
+            return Ok(());
+        };
+        let message = format!(
+            "something was appended to the lock file; it was left as it is. Get that out with `tail -c +{} FILE > SAVED`, and then `truncate -s {own} FILE`. A lock needs a file of its own",
+            own + 1
+        );
+        Err(self.location.error(ErrorKind::NotALock, message))
     }
 
     /// `catch_sigbus`: a fault in the mapping is caught, and makes the table cease to be intact.

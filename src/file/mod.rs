@@ -1,6 +1,7 @@
 //! The lock file: finding, creating, validating, growing and marking it, and the kernel locks on it
 //! that prove a member alive.
 
+pub mod appended;
 mod checks;
 mod label;
 pub mod liveness;

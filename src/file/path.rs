@@ -13,7 +13,7 @@ use super::checks::check_type;
 use super::location::Location;
 use super::trust::{MOST_LINKS, is_trusted};
 use crate::error::{Error, NotReady, Result};
-use crate::sys::process;
+use crate::sys::{own_table, process};
 
 /// The permissions that a new lock's owner always gets.
 const OWNER: u32 = 0o600;
@@ -161,11 +161,12 @@ pub fn keeping_access_time(open: impl Fn(libc::c_int) -> io::Result<File>) -> io
 }
 
 pub fn descriptor_path(file: &impl AsRawFd) -> PathBuf {
-    PathBuf::from(format!("/proc/self/fd/{}", file.as_raw_fd()))
+    let owner = if own_table::is_this_threads() { "thread-self" } else { "self" };
+    PathBuf::from(format!("/proc/{owner}/fd/{}", file.as_raw_fd()))
 }
 
 /// Makes an empty file, unless another process does so first.
-fn create(location: &Location, path: &Path, mode: Option<u32>) -> io::Result<()> {
+pub fn create(location: &Location, path: &Path, mode: Option<u32>) -> io::Result<()> {
     let default: u32 = if location.named { 0o600 } else { 0o666 };
     // Under a umask such as 0277, the owner could not open the file again.
     let strict_umask = || process::umask().filter(|umask| umask & OWNER != 0);

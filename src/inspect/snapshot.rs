@@ -56,12 +56,12 @@ pub struct Snapshot {
 /// # Ok::<(), std::io::Error>(())
 /// ```
 pub fn inspect(path: impl AsRef<Path>) -> Result<Snapshot> {
-    read(&Location::file(path.as_ref()), &ProcessScan::default())
+    Location::file(path.as_ref()).sparing_fcntl_locks(|it| read(it, &ProcessScan::default()))
 }
 
 /// Like [`inspect`], for the lock of [`Lock::named`](crate::Lock::named).
 pub fn inspect_named(name: &str) -> Result<Snapshot> {
-    read(&Location::named(name)?, &ProcessScan::default())
+    Location::named(name)?.sparing_fcntl_locks(|it| read(it, &ProcessScan::default()))
 }
 
 pub fn read(location: &Location, scan: &ProcessScan) -> Result<Snapshot> {

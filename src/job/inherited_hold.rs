@@ -6,7 +6,8 @@ use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use crate::file::{Location, LockFile};
+use crate::error::{ErrorKind, Result};
+use crate::file::LockFile;
 use crate::format::Ending;
 use crate::format::layout::PID;
 use crate::format::record::JobNote;
@@ -24,11 +25,6 @@ pub struct InheritedHold {
 impl InheritedHold {
     pub(crate) fn new(mut member: Member, file: Arc<LockFile>) -> Self {
         Self { descriptions: member.hand_over_hold(), member, file }
-    }
-
-    /// The lock that it is of.
-    pub fn location(&self) -> &Location {
-        &self.file.location
     }
 
     /// The same as [`Job::descriptors`](super::Job::descriptors).
@@ -84,15 +80,15 @@ impl InheritedHold {
         self.descriptions.iter().for_each(|file| range_lock::release(file, EVERYTHING));
     }
 
-    /// Whether something was appended to the file since we opened it. Its length then is none that
-    /// a lock has.
-    pub fn was_appended_to(&self) -> bool {
-        let Ok(length) = self.file.current_metadata().map(|it| it.len()) else { return false };
-        let table = self.member.table();
-        length > self.file.metadata.len()
-            && length != table.layout.file_bytes(table.layout.capacity(length).max(1)) as u64
-            // While another member grows the file, it may for a moment end at any block.
-            && length % 4096 != 0
-            && table.intact()
+    /// Fails if somebody has written to the file since we attached, so that the next job is refused.
+    pub fn check_file(&self) -> Result<()> {
+        let (file, table) = (&self.file, self.member.table());
+        if table.intact() {
+            return file.check_not_appended(&table.layout, file.current_metadata()?.len());
+        }
+        let message = "the lock file was overwritten, so it is no longer a lock; give the lock a file of its own";
+        file.read_header(true)
+            .map(drop)
+            .map_err(|_| file.location.error(ErrorKind::NotALock, message))
     }
 }

@@ -12,6 +12,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicU8, AtomicUsize};
 
 use super::descriptor::{Descriptors, above_stdio};
+use super::own_table;
 
 /// On a file that is never read or written, they have no effect.
 const FLAGS: libc::c_int = libc::O_ASYNC | libc::O_DSYNC | libc::O_NONBLOCK;
@@ -34,6 +35,10 @@ static OPENING: AtomicUsize = AtomicUsize::new(0);
 
 /// Calls `open`, perhaps more than once, with flags that it must add to its own.
 pub fn open(fork_count: u64, open: impl Fn(libc::c_int) -> io::Result<File>) -> io::Result<File> {
+    // The numbers are those of the program's table.
+    if own_table::is_this_threads() {
+        return open(FLAGS);
+    }
     let attempt = || {
         let file = open(FLAGS)?;
         let known = was_used(&file)?;
@@ -86,7 +91,8 @@ fn was_used(file: &File) -> io::Result<bool> {
 }
 
 fn note(file: &File, state: u8) {
-    if let Some(entry) = NUMBERS[..END.load(SeqCst)].get(file.as_raw_fd() as usize) {
+    let entry = NUMBERS[..END.load(SeqCst)].get(file.as_raw_fd() as usize);
+    if let Some(entry) = entry.filter(|_| !own_table::is_this_threads()) {
         entry.store(state, SeqCst);
     }
 }

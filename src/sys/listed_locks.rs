@@ -13,6 +13,8 @@ pub struct ListedLock {
     /// `None` for `flock(2)` and for leases.
     pub bytes: Option<Range<i64>>,
     pub flock: bool,
+    /// Whether it belongs to a table of descriptors, and not to a description.
+    pub classic: bool,
     pub inode: u64,
     /// Whether the descriptor closes at `exec`, as one that the process inherited does not.
     pub close_on_exec: bool,
@@ -40,6 +42,7 @@ pub fn of_descriptor(process: &str, descriptor: u32) -> io::Result<Vec<ListedLoc
         Some(ListedLock {
             bytes: matches!(kind, "OFDLCK" | "POSIX").then_some(first.parse().ok()?..end),
             flock: kind == "FLOCK",
+            classic: kind == "POSIX",
             inode: place.rsplit(':').next()?.parse().ok()?,
             close_on_exec: flags & libc::O_CLOEXEC != 0,
             descriptor: format!("{process}/fd/{descriptor}"),

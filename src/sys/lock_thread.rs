@@ -8,12 +8,12 @@
 use std::fs::File;
 use std::io;
 use std::ops::Range;
-use std::os::fd::{AsRawFd, BorrowedFd, RawFd};
+use std::os::fd::{AsRawFd, BorrowedFd};
 use std::sync::Mutex;
 use std::sync::mpsc::{self, Receiver, Sender};
 
 use super::fork::ProcessStamp;
-use super::{range_lock, thread};
+use super::{own_table, range_lock, thread};
 
 /// The kind of lock, and its bytes.
 type Command = (libc::c_int, Range<i64>);
@@ -30,7 +30,7 @@ impl LockThread {
         let ((commands, inbox), (outbox, replies)) = (mpsc::channel::<Command>(), mpsc::channel());
         let descriptor = file.as_raw_fd();
         thread::spawn(move || {
-            let _ = outbox.send(keep_only(descriptor).map(|()| true));
+            let _ = outbox.send(own_table::keep_only(descriptor).map(|()| true));
             for (kind, range) in inbox {
                 // SAFETY: commands come only once the table is ours, and nothing here closes it.
                 let file = unsafe { BorrowedFd::borrow_raw(descriptor) };
@@ -78,27 +78,4 @@ impl Drop for LockThread {
             std::mem::forget(self.channel.take());
         }
     }
-}
-
-/// Gives this thread a table of its own, with one descriptor in it.
-fn keep_only(descriptor: RawFd) -> io::Result<()> {
-    let close = |first: RawFd, last: RawFd, flags: libc::c_uint| {
-        // SAFETY: the first call leaves the shared table, so only our own copies are closed.
-        nix::Error::result(unsafe { libc::syscall(libc::SYS_close_range, first, last, flags) })
-    };
-    if close(descriptor + 1, RawFd::MAX, libc::CLOSE_RANGE_UNSHARE).is_ok() {
-        return Ok(close(0, descriptor - 1, 0).map(drop)?);
-    }
-    // Before Linux 5.9 there is no such call.
-    // SAFETY: once the table is ours, only our own copies are closed.
-    unsafe {
-        nix::Error::result(libc::unshare(libc::CLONE_FILES))?;
-        let number = |entry: std::fs::DirEntry| entry.file_name().to_str()?.parse().ok();
-        let open: Vec<RawFd> =
-            std::fs::read_dir("/proc/thread-self/fd")?.flatten().filter_map(number).collect();
-        open.into_iter()
-            .filter(|&other| other != descriptor)
-            .for_each(|other| _ = libc::close(other));
-    }
-    Ok(())
 }

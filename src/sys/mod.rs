@@ -8,6 +8,7 @@ pub mod futex;
 pub mod listed_locks;
 mod lock_thread;
 mod mapping;
+pub mod own_table;
 mod per_process;
 mod private_file;
 pub mod process;

@@ -48,6 +48,8 @@ fn damage_gives_recovery_or_a_refusal() {
         let recovered = crate::common::survival::recovers(&scene.lock, &file);
         if !file.is_empty() && !file.starts_with(&original[..64]) {
             assert!(!recovered, "a damaged header was accepted");
+        } else if file.len() > original.len() || file.get(104..112) != original.get(104..112) {
+            // Bytes beyond the chunks in use count as appended, so either answer is right.
         } else if file.len() >= 192 + size_of::<Value>() {
             assert!(recovered, "a file with its header and its data was refused");
         }

@@ -57,7 +57,7 @@ fn a_new_file_has_each_word_where_the_sample_has_it() {
     for (job, record) in jobs.iter().zip([384, 696]) {
         assert_eq!(word(&file, record + 8), job.pid().as_raw() as u64);
         assert_eq!(word(&file, record + 40), word(&file, 184), "the epoch");
-        assert!(text(&file[record + 48..record + 304]).contains(HOLD));
+        assert!(file[record + 48..].starts_with(b"/bin/sh\0script 1 0\0"));
     }
     for &physical in &file[688..691] {
         assert_eq!(word(&file, 144 + 8 * usize::from(physical)), 1);
@@ -100,31 +100,5 @@ fn a_label_is_escaped_and_cut_short() {
     for shown in [&scene.snapshot().members[0].command, &message] {
         assert!(shown.contains(r"\x1b[2J\n\u{9b}\u{202e}é \xff xxx"), "{shown}");
         assert!(shown.contains("xxx..."), "{shown}");
-    }
-}
-
-#[test]
-fn a_label_does_not_outlast_its_job() {
-    let scene = Scene::new();
-    let stored = |secret: &str| text(&fs::read(&scene.lock).unwrap()).contains(secret);
-    let holder = |secret: &str| {
-        let mut job = Process::spawn(&mut scene.run(&["sh", "-c", HOLD, secret]));
-        job.entered();
-        assert!(stored(secret));
-        job
-    };
-    let mut job = holder("released");
-    assert_eq!(scene.output(&["-w", "1ms"], "gave up").status.code(), Some(1));
-    job.finish();
-    assert!(!stored("released") && !stored("gave up"));
-
-    assert!(scene.output(&["-F"], ": no wrapper").status.success());
-    assert!(!stored("no wrapper"));
-    for attached in [false, true] {
-        let _idle = attached.then(|| Lock::open(&scene.lock).unwrap());
-        let mut jobs = [holder("killed"), Process::spawn(&mut scene.run(&["echo", "killed"]))];
-        scene.await_state(jobs[1].pid(), State::Waiting);
-        jobs.iter_mut().rev().for_each(Process::kill);
-        assert!(scene.is_free() && !stored("killed"));
     }
 }

@@ -127,3 +127,28 @@ fn a_removed_file_is_no_lock_for_whoever_still_reaches_it() {
         assert!(!output.status.success() && text(&output.stderr).contains("deleted"), "{output:?}");
     });
 }
+
+#[test]
+fn looking_at_files_leaves_the_callers_fcntl_locks_on_them() {
+    use nix::fcntl::{F_OFD_GETLK, F_SETLK, fcntl};
+    let whole =
+        || libc::flock { l_type: libc::F_WRLCK as _, l_whence: 0, l_start: 0, l_len: 0, l_pid: 0 };
+    for contents in ["", "SQLite format 3"] {
+        let scene = Scene::new();
+        let path = scene.path("database");
+        fs::write(&path, contents).unwrap();
+        let database = File::options().read(true).write(true).open(&path).unwrap();
+        fcntl(&database, F_SETLK(&whole())).unwrap();
+        let is_locked = || {
+            let mut found = whole();
+            fcntl(&database, F_OFD_GETLK(&mut found)).unwrap();
+            i32::from(found.l_type) != libc::F_UNLCK
+        };
+        for place in [scene.directory.path(), &path] {
+            anonlock::prune(Some(place), Duration::ZERO, false).unwrap();
+            assert!(is_locked(), "after prune");
+        }
+        assert_eq!(anonlock::inspect(&path).is_ok(), contents.is_empty());
+        assert!(is_locked(), "after inspect");
+    }
+}

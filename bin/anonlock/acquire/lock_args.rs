@@ -45,7 +45,7 @@ pub struct LockArgs {
     pub label: Vec<u8>,
     pub options: Options,
     /// The value of `--mode`.
-    permissions: Option<u32>,
+    pub permissions: Option<u32>,
     pub mode: Mode,
     /// How many slots a [`Mode::Slot`] asks for.
     pub slots: u16,

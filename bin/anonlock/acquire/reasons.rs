@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use anonlock::cli::{Block, FileUsers, Job, Location, Wants, details, holders};
+use anonlock::cli::{self, Block, FileUsers, Job, Location, ProcessScan, Wants, details, holders};
 use anonlock::{Error, MemberInfo, Obstacle, ObstacleKind, Snapshot, State};
 
 use super::lock_args::LockArgs;
@@ -44,8 +44,9 @@ fn in_the_way(lock: &Snapshot, us: usize, args: &LockArgs) -> Vec<String> {
 
 /// We have won it, but could not take our `flock`.
 pub fn flock(location: &Location) -> String {
-    let obstacles =
-        anonlock::inspect(&location.path).map(|lock| lock.obstacles).unwrap_or_default();
+    let obstacles = cli::inspect(location, &ProcessScan::default())
+        .map(|lock| lock.obstacles)
+        .unwrap_or_default();
     let flock = obstacles.into_iter().find(|it| it.kind == ObstacleKind::Flock);
     let reason = flock.map_or("another program has a flock on it".to_owned(), |it| describe(&it));
     format!("{}: {reason}", shown(&location.path))

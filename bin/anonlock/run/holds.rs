@@ -7,7 +7,6 @@ use anonlock::cli::{Ending, InheritedHold};
 use super::command_line::CommandLine;
 use super::end::End;
 use super::job_log::JobLog;
-use crate::quoting::shown;
 use crate::stderr::say;
 
 /// The wrapper and the keeper each have a copy. Dropping one only closes its descriptors.
@@ -70,12 +69,7 @@ impl<'a> Holds<'a> {
         self.log.iter().for_each(|log| log.ended(end, wrapper_end.status(&self.line.words[0])));
     }
 
-    pub fn warn_of_appended_data(&self) {
-        for hold in self.holds.iter().filter(|hold| hold.was_appended_to()) {
-            say(format!(
-                "{}: something was appended to the lock file, where it is not safe from the lock's own binary data; give the lock a file of its own",
-                shown(&hold.location().path)
-            ));
-        }
+    pub fn warn_of_written_data(&self) {
+        self.holds.iter().filter_map(|hold| hold.check_file().err()).for_each(say);
     }
 }

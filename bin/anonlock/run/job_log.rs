@@ -2,12 +2,12 @@
 
 use std::fs::File;
 use std::io::{self, Write};
-use std::os::fd::{AsFd, BorrowedFd};
-use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::path::Path;
 use std::time::{Duration, Instant, SystemTime};
 
-use anonlock::cli::{Location, as_text};
+use anonlock::cli::{Location, as_text, create};
 use serde_json::json;
 
 use super::command_line::CommandLine;
@@ -42,15 +42,20 @@ impl<'a> JobLog<'a> {
             };
             Failure::new(status, format!("{}: cannot open the job log: {error}", shown(path)))
         };
-        // A command line can hold secrets. A FIFO must not make us wait.
-        let mut options = File::options();
-        options
-            .append(true)
-            .create(true)
-            .mode(0o600)
-            .custom_flags(libc::O_NONBLOCK | libc::O_NOCTTY);
+        // A FIFO must not make us wait. `O_CREAT` is refused on another user's file in `/run/lock`.
+        let flags = libc::O_NONBLOCK | libc::O_NOCTTY;
+        let open = || File::options().append(true).custom_flags(flags).open(path);
+        // A command line can hold secrets, so only `--mode` opens the log to others.
+        let mode = line.args.permissions.filter(|it| (0o600..=0o777).contains(it)).unwrap_or(0o600);
+        let file = open().or_else(|error| match error.kind() {
+            io::ErrorKind::NotFound => {
+                create(&Location::file(path), &Path::new(".").join(path), Some(mode))
+                    .and_then(|()| open())
+            }
+            _ => Err(error),
+        });
         // The copy does not have the number of a standard stream that is closed.
-        let file = options.open(path).and_then(|file| file.try_clone()).map_err(failed)?;
+        let file = file.and_then(|file| file.try_clone()).map_err(failed)?;
         let log = file.metadata().map_err(failed)?;
         let is_log = |lock: &Location| {
             lock.path.metadata().is_ok_and(|it| (it.dev(), it.ino()) == (log.dev(), log.ino()))
@@ -99,6 +104,22 @@ impl<'a> JobLog<'a> {
         self.append(end, status);
     }
 
+    /// Whether a write was cut short, as by a full disk. False if we may not read the log.
+    fn ends_in_partial_line(&self) -> bool {
+        let partial_end = || {
+            let length = self.file.metadata().ok().filter(|it| it.is_file())?.len();
+            let reader = File::open(format!("/proc/self/fd/{}", self.file.as_raw_fd())).ok()?;
+            let mut last: [u8; 1] = [0];
+            reader.read_exact_at(&mut last, length.checked_sub(1)?).ok()?;
+            (last != *b"\n").then_some(length)
+        };
+        // A long line that another job is writing shows a page at a time.
+        partial_end().is_some_and(|length| {
+            std::thread::sleep(Duration::from_millis(50));
+            partial_end() == Some(length)
+        })
+    }
+
     fn append(&self, end: &str, status: u8) {
         let seconds = |time: Duration| time.as_micros() as f64 / 1e6;
         let granted = self.granted.unwrap_or_else(Instant::now);
@@ -116,7 +137,7 @@ impl<'a> JobLog<'a> {
             "end": end,
         });
         // One call, so that the lines of several jobs never mix.
-        let line = format!("{entry}\n");
+        let line = format!("{}{entry}\n", if self.ends_in_partial_line() { "\n" } else { "" });
         let problem = match (&self.file).write(line.as_bytes()) {
             Ok(length) if length == line.len() => return,
             Ok(_) => "there was room for only a part of the line".to_owned(),

@@ -43,7 +43,7 @@ pub fn run(
             (End::Unrunnable(errno), Set::default())
         }
     };
-    holds.warn_of_appended_data();
+    holds.warn_of_written_data();
     signals.obey_keys(late_keys, || ());
     end
 }

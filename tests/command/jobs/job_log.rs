@@ -129,3 +129,24 @@ fn a_write_that_fails_is_only_a_warning() {
         output.status.success() && text(&output.stderr).contains("cannot write to the job log")
     );
 }
+
+#[test]
+fn a_new_log_gets_the_mode_of_the_lock_and_an_old_one_keeps_its_own() {
+    let scene = Scene::new();
+    let mode = || fs::metadata(scene.path("log")).unwrap().permissions().mode() & 0o777;
+    for asked in ["--mode=0666", "--mode=0640"] {
+        assert!(scene.output(&["--joblog=log", asked], "true").status.success());
+        assert_eq!(mode(), 0o666);
+    }
+}
+
+#[test]
+fn a_line_starts_afresh_after_a_partial_one() {
+    let scene = Scene::new();
+    fs::write(scene.path("log"), r#"{"locks":["#).unwrap();
+    assert!(scene.output(&["--joblog=log"], "true").status.success());
+    let log = fs::read_to_string(scene.path("log")).unwrap();
+    let (partial, line) = log.split_once('\n').unwrap();
+    assert_eq!(partial, r#"{"locks":["#);
+    assert_eq!(serde_json::from_str::<Value>(line).unwrap()["end"], "exited");
+}

@@ -1,5 +1,6 @@
 //! `run` and `hold`.
 
+mod appended;
 mod background;
 mod carriers;
 mod cut_short;

@@ -2,8 +2,8 @@
 
 use std::fs;
 
+use crate::common::Scene;
 use crate::common::shell::Shell;
-use crate::common::{Scene, text};
 
 #[test]
 fn a_lock_that_is_also_the_output_is_refused_and_nothing_is_written() {
@@ -27,18 +27,6 @@ fn a_lock_that_is_also_the_output_is_refused_and_nothing_is_written() {
     assert_eq!([shell.ask("hold 2 2>>log").0, shell.ask("hold -u 2 2>>log").0], [65, 65]);
     assert!(fs::read(scene.path("log")).unwrap().is_empty() && !scene.path("other").exists());
     shell.ok("anonlock run -f lock echo x >>log 2>&1");
-}
-
-#[test]
-fn a_job_that_appends_to_its_lock_runs_and_is_warned() {
-    let scene = Scene::new();
-    for (script, status) in [("echo x >> lock; exit 3", 3), ("echo x >> lock; kill -9 $$", 137)] {
-        let output = scene.output(&[], script);
-        let said = text(&output.stderr);
-        assert_eq!(output.status.code(), Some(status));
-        assert!(said.contains("/lock: ") && said.contains("a file of its own"), "{said}");
-        assert_eq!(text(&scene.output(&[], "true").stderr), "", "the next job is not to blame");
-    }
 }
 
 #[test]

@@ -162,7 +162,7 @@ fn looking_at_files_leaves_their_access_times() {
 /// The `fcntl` calls of a dry run, or `None` without `strace`.
 fn calls(scene: &Scene) -> Option<Vec<String>> {
     assert!(scene.is_free());
-    let words = ["-e", "trace=fcntl", ANONLOCK, "prune", "--dry-run", "lock"];
+    let words = ["-fqq", "-e", "trace=fcntl", ANONLOCK, "prune", "--dry-run", "lock"];
     let output = scene.program("strace").args(words).output().ok().filter(|it| it.status.success());
     let calls = output.map(|it| text(&it.stderr).lines().map(Into::into).collect());
     calls.or_else(|| {
@@ -177,7 +177,7 @@ fn it_says_so_if_leases_are_turned_off() {
     let Some(calls) = calls(&scene) else { return };
     let nth = 1 + calls.iter().position(|call| call.contains("F_SETLEASE")).unwrap();
     let inject = format!("inject=fcntl:error=EINVAL:when={nth}");
-    let words = ["-o", "/dev/null", "-e", &inject, ANONLOCK, "prune", "lock"];
+    let words = ["-f", "-o", "/dev/null", "-e", &inject, ANONLOCK, "prune", "lock"];
     let said = text(&scene.program("strace").args(words).output().unwrap().stderr);
     assert!(said.contains("fs.leases-enable") && !said.contains("owner"), "{said}");
     assert!(scene.lock.exists());
