@@ -18,6 +18,8 @@ use crate::signals::{Received, Sender, Set, as_request_to_end};
 pub const FROM_WRAPPERS_TERMINAL: u64 = 1;
 /// How long a process's signal waits for its other copies: longer while their senders are running.
 const HOLD: RangeInclusive<Duration> = Duration::from_millis(5)..=Duration::from_millis(500);
+/// A job that ends sooner is spared reading its ancestors.
+const READ_CALLERS_AFTER: Duration = Duration::from_millis(20);
 
 /// Whom a signal has reached.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -49,7 +51,7 @@ impl Inbox {
         Self {
             wrapper,
             callers: vec![caller],
-            read_callers_at: Some(Instant::now() + *HOLD.start()),
+            read_callers_at: Some(Instant::now() + READ_CALLERS_AFTER),
             told_to_end: None,
             all: Set::default(),
             from_terminal: Set::default(),
@@ -85,12 +87,12 @@ impl Inbox {
 
     /// How long until [`Self::is_settled`] should be called.
     pub fn next_step(&self) -> Option<Duration> {
-        self.held_since.or(self.read_callers_at).map(|_| *HOLD.start())
+        self.held_since.map(|_| *HOLD.start()).or(self.read_callers_at.map(|at| at - Instant::now()))
     }
 
     /// Whether signals are held, and every copy of them has been sent.
     pub fn is_settled(&mut self) -> bool {
-        if self.read_callers_at.take_if(|at| *at <= Instant::now()).is_some() {
+        if self.read_callers_at.take_if(|at| self.held_since.is_some() || *at <= Instant::now()).is_some() {
             self.callers.extend(ancestry(self.callers[0]).map(|process| process.parent));
         }
         let Some(age) = self.held_since.map(|since| since.elapsed()) else { return false };
