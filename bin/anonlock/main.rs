@@ -95,6 +95,5 @@ extern "C" fn main(argc: c_int, argv: *const *const c_char) -> c_int {
     // SAFETY: the C runtime passes `argc` strings that last as long as the process.
     let word = |index: c_int| unsafe { CStr::from_ptr(*argv.add(index as usize)) }.to_bytes();
     let words: Vec<&OsStr> = (0..argc).map(word).map(OsStr::from_bytes).collect();
-    let status = dispatch(&words).unwrap_or_else(|failure| failure.report());
-    std::process::exit(status.into())
+    signals::exit_at_once(dispatch(&words).unwrap_or_else(|failure| failure.report()))
 }

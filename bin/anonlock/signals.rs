@@ -197,6 +197,12 @@ pub fn suspend_self(signal: Signal, still_wanted: impl FnOnce() -> bool) -> Opti
     wanted.then_some(if taken.is_some() { Resumed::BySigcont } else { Resumed::AtOnce })
 }
 
+/// Exits without destructors or handlers, each of which would cost a job page faults.
+pub fn exit_at_once(status: u8) -> ! {
+    // SAFETY: the call only ends the process.
+    unsafe { libc::_exit(status.into()) }
+}
+
 pub fn die_of(signal: Signal) -> ! {
     set_handler(signal, SigHandler::SigDfl);
     let _ = raise(signal);

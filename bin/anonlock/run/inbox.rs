@@ -87,12 +87,18 @@ impl Inbox {
 
     /// How long until [`Self::is_settled`] should be called.
     pub fn next_step(&self) -> Option<Duration> {
-        self.held_since.map(|_| *HOLD.start()).or(self.read_callers_at.map(|at| at - Instant::now()))
+        self.held_since
+            .map(|_| *HOLD.start())
+            .or(self.read_callers_at.map(|at| at - Instant::now()))
     }
 
     /// Whether signals are held, and every copy of them has been sent.
     pub fn is_settled(&mut self) -> bool {
-        if self.read_callers_at.take_if(|at| self.held_since.is_some() || *at <= Instant::now()).is_some() {
+        if self
+            .read_callers_at
+            .take_if(|at| self.held_since.is_some() || *at <= Instant::now())
+            .is_some()
+        {
             self.callers.extend(ancestry(self.callers[0]).map(|process| process.parent));
         }
         let Some(age) = self.held_since.map(|since| since.elapsed()) else { return false };

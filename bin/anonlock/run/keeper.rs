@@ -29,7 +29,6 @@ use super::holds::Holds;
 use super::inbox::{Inbox, Reach};
 use super::launch::Launch;
 use super::time_limit::Countdown;
-use crate::acquire::signals::Signals;
 use crate::processes::{SendSignal, Work};
 use crate::signals::{self, Received, Sender, Set, as_request_to_end, as_suspend};
 use crate::stop_request;
@@ -65,7 +64,7 @@ struct Keeper<'a> {
 /// For the wrapper's new child, which has every signal blocked.
 pub fn main(
     line: &CommandLine,
-    signals: &Signals,
+    launch: &mut Launch,
     holds: Holds,
     mut wrapper: Wrapper,
     mailboxes: &'static Mailboxes,
@@ -91,7 +90,7 @@ pub fn main(
         detached,
         signalled_past_limit: false,
     };
-    let end = keeper.run(signals);
+    let end = keeper.run(launch);
     if knows_work || !keeper.awaits_work(end) {
         keeper.holds.release(end, keeper.wrapper_end.unwrap_or(end));
     } else {
@@ -99,16 +98,13 @@ pub fn main(
         keeper.holds.set_ending(end);
     }
     keeper.report(end, false);
-    // SAFETY: the call only ends the process.
-    unsafe { libc::_exit(0) }
+    signals::exit_at_once(0)
 }
 
 impl Keeper<'_> {
     /// Starts the command, again if a key suspended it before `exec`. Returns when the holds may end.
-    fn run(&mut self, signals: &Signals) -> End {
+    fn run(&mut self, launch: &mut Launch) -> End {
         loop {
-            let inherited = Vec::from_iter(self.holds.commands_descriptors());
-            let launch = Launch::new(&self.line.words, signals, &inherited);
             let (mut command, caught) =
                 match launch.spawn(&self.mailboxes.start_failure, self.wrapper.pid) {
                     Ok((pid, caught)) => (Child::new(pid), caught),

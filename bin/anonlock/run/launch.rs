@@ -7,13 +7,12 @@
 
 use std::ffi::{CStr, CString, OsString};
 use std::mem::MaybeUninit;
-use std::os::fd::BorrowedFd;
+use std::os::fd::{AsRawFd, BorrowedFd, RawFd};
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicPtr, AtomicU32};
 
 use libc::{c_char, c_int, c_void};
 use nix::errno::Errno;
-use nix::fcntl::{F_SETFD, FdFlag, fcntl};
 use nix::sys::signal::SigHandler;
 use nix::sys::signal::Signal::{self, *};
 use nix::unistd::Pid;
@@ -42,23 +41,39 @@ pub struct Launch<'a> {
     /// [`THROUGH_SHELL`], the command, and null.
     argv: Vec<*const c_char>,
     signals: &'a Signals,
-    inherited: &'a [BorrowedFd<'a>],
+    inherited: Vec<RawFd>,
+    /// The child's. `execvp` puts a path on it, and for a script a copy of `argv`.
+    stack: Box<[MaybeUninit<u128>]>,
 }
 
 impl<'a> Launch<'a> {
-    pub fn new(words: &[OsString], signals: &'a Signals, inherited: &'a [BorrowedFd<'a>]) -> Self {
+    /// The caller keeps the `inherited` descriptors open. It makes this before the keeper's fork,
+    /// after which each page that is written has to be copied.
+    pub fn new<'f>(
+        words: &[OsString],
+        signals: &'a Signals,
+        inherited: impl Iterator<Item = BorrowedFd<'f>>,
+    ) -> Self {
         // They came from C strings, so they have no NUL.
         let words: Vec<CString> =
             words.iter().flat_map(|word| CString::new(word.as_encoded_bytes())).collect();
         let line = THROUGH_SHELL.into_iter().chain(words.iter().map(CString::as_c_str));
         let argv: Vec<*const c_char> = line.map(CStr::as_ptr).chain([std::ptr::null()]).collect();
-        Self { _words: words, argv, signals, inherited }
+        let inherited = inherited.map(|descriptor| descriptor.as_raw_fd()).collect();
+        Self {
+            stack: Box::new_uninit_slice(4096 + argv.len()),
+            _words: words,
+            argv,
+            signals,
+            inherited,
+        }
     }
 
     /// Becomes the command, or returns why not. It allocates nothing.
     pub fn exec(&self) -> Errno {
-        for descriptor in self.inherited {
-            let _ = fcntl(descriptor, F_SETFD(FdFlag::empty()));
+        for &descriptor in &self.inherited {
+            // SAFETY: the call takes no pointer.
+            unsafe { libc::fcntl(descriptor, libc::F_SETFD, 0) };
         }
         self.signals.restore();
         let exec = |argv: &[*const c_char]| {
@@ -79,7 +94,7 @@ impl<'a> Launch<'a> {
     /// `posix_spawn` cannot leave SIGCHLD ignored for the command, and in glibc it starts it with two
     /// real-time signals ignored.
     pub fn spawn(
-        &self,
+        &mut self,
         failure: &'static Mailbox<Errno>,
         wrapper: u32,
     ) -> Result<(Pid, Vec<Received>), Errno> {
@@ -90,9 +105,7 @@ impl<'a> Launch<'a> {
             // SAFETY: this is the `self` of `spawn`, which is suspended until we exec or end.
             give_up(unsafe { &*launch.cast::<Launch>() }.exec())
         }
-        // `execvp` puts a path, and for a script a copy of `argv`, on the stack.
-        let mut stack: Box<[MaybeUninit<u128>]> = Box::new_uninit_slice(4096 + self.argv.len());
-        let top: *mut c_void = stack.as_mut_ptr_range().end.cast();
+        let top: *mut c_void = self.stack.as_mut_ptr_range().end.cast();
         let flags = libc::CLONE_VM | libc::CLONE_VFORK | libc::SIGCHLD;
         // `exec` resets the handlers. A signal that is pending at `clone` is handled before the child
         // exists, and any later one reaches the child too.

@@ -61,8 +61,8 @@ pub fn main(matches: &ArgMatches, typed: &[&OsStr]) -> Exit {
     // Under an outer hold there is nothing to release, so there may be no need for a keeper.
     let end = if line.no_fork || jobs.is_empty() && !line.needs_keeper() {
         environment::export_receipts(&receipts);
-        let inherited = Vec::from_iter(jobs.iter().flat_map(Job::descriptors));
-        let errno = Launch::new(&line.words, &signals, &inherited).exec();
+        let inherited = jobs.iter().flat_map(Job::descriptors);
+        let errno = Launch::new(&line.words, &signals, inherited).exec();
         signals.block_all();
         drop(jobs);
         End::Unrunnable(errno)
@@ -87,7 +87,9 @@ pub fn main(matches: &ArgMatches, typed: &[&OsStr]) -> Exit {
         }
         _ => {}
     }
-    Ok(end.status(program))
+    let status = end.status(program);
+    drop(signals);
+    signals::exit_at_once(status)
 }
 
 /// For a job that did not get its locks: they were busy, or there was a `failure`, or a signal, or `stop`.

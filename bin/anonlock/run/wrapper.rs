@@ -14,6 +14,7 @@ use super::end::{End, Mailboxes};
 use super::holds::Holds;
 use super::inbox::FROM_WRAPPERS_TERMINAL;
 use super::keeper::{self, Wrapper};
+use super::launch::Launch;
 use crate::acquire::signals::{KEYS, Signals};
 use crate::signals::{self, Received, SUSPENDS, Sender, Set};
 
@@ -31,11 +32,12 @@ pub fn run(
     signals.block_all();
     let wrapper = Wrapper { pid: std::process::id(), caller };
     holds.show_pid(wrapper.pid);
+    let mut launch = Launch::new(&line.words, signals, holds.commands_descriptors());
     // SAFETY: any other thread of ours is blocked in a system call, and holds no lock of Rust's.
     let started = detached.and_then(|it| Ok((it, Mailboxes::new()?, unsafe { fork() }?)));
     let (end, late_keys) = match started {
         Ok((detached, mailboxes, ForkResult::Child)) => {
-            keeper::main(line, signals, holds, wrapper, mailboxes, detached)
+            keeper::main(line, &mut launch, holds, wrapper, mailboxes, detached)
         }
         Ok((_, mailboxes, ForkResult::Parent { child })) => relay(Child::new(child), mailboxes),
         Err(errno) => {
@@ -45,6 +47,8 @@ pub fn run(
     };
     holds.warn_of_written_data();
     signals.obey_keys(late_keys, || ());
+    // We are about to exit, and to free these would copy pages that the keeper's fork has shared.
+    std::mem::forget((holds, launch));
     end
 }
 
