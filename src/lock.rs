@@ -34,7 +34,8 @@ use crate::wait::{Acquirer, Deadline};
 ///
 /// By default a running process may take the lock ahead of those that sleep, until the first of
 /// them has been passed over for about a millisecond. [`Order::Fifo`](crate::Order::Fifo) gives
-/// strict turns, at the price of a context switch for each contended acquisition.
+/// strict turns, but once three compete, each acquisition costs a context switch. Slots are granted
+/// in the same order as exclusive holds.
 ///
 /// # Threads and `fork`
 ///
@@ -142,16 +143,19 @@ impl Lock {
     /// assert_eq!(second.lock_slot(2)?.slot(), Some(1));
     /// # Ok::<(), std::io::Error>(())
     /// ```
+    #[inline(always)]
     pub fn lock_slot(&mut self, slots: usize) -> Result<Guard<'_>> {
         self.wait_for(self.attacher.slot_mode(slots)?)
     }
 
     /// The [`try_lock`](Self::try_lock) of [`lock_slot`](Self::lock_slot).
+    #[inline]
     pub fn try_lock_slot(&mut self, slots: usize) -> Result<Option<Guard<'_>>> {
         self.try_lock_slot_for(slots, Duration::ZERO)
     }
 
     /// The [`try_lock_for`](Self::try_lock_for) of [`lock_slot`](Self::lock_slot).
+    #[inline(always)]
     pub fn try_lock_slot_for(
         &mut self,
         slots: usize,

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use anonlock::Lock;
 use memmap2::{MmapOptions, MmapRaw};
-use nix::sys::wait::{WaitStatus, waitpid};
+use nix::sys::wait::{WaitPidFlag, WaitStatus, waitpid};
 use nix::unistd::{ForkResult, Pid, fork};
 
 use crate::Setting;
@@ -172,6 +172,9 @@ pub fn trial(setting: &Setting, rival: Rival, work: Work) -> Trial {
         }
     }
     while board.ready.load(Relaxed) < work.processes as u64 {
+        for &worker in &workers {
+            assert_eq!(waitpid(worker, Some(WaitPidFlag::WNOHANG)), Ok(WaitStatus::StillAlive));
+        }
         std::thread::sleep(Duration::from_millis(1));
     }
     let began = Instant::now();

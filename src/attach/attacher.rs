@@ -66,12 +66,18 @@ impl Attacher {
         &self.file.location
     }
 
+    #[inline(always)]
     pub fn slot_mode(&self, slots: usize) -> Result<Mode> {
-        if (1..=MAX_MEMBERS).contains(&slots) {
-            return Ok(Mode::Slot(slots as u16));
+        match slots {
+            1..=MAX_MEMBERS => Ok(Mode::Slot(slots as u16)),
+            _ => Err(self.invalid_slots(slots)),
         }
+    }
+
+    #[cold]
+    fn invalid_slots(&self, slots: usize) -> Error {
         let message = format!("the number of slots must be from 1 to {MAX_MEMBERS}, not {slots}");
-        Err(self.location().error(ErrorKind::InvalidOption, message))
+        self.location().error(ErrorKind::InvalidOption, message)
     }
 }
 

@@ -36,7 +36,8 @@ pub fn set_up(file: &LockFile, request: &OpenRequest) -> Result<Table> {
     }
     file.check_not_appended(&layout, metadata.len())?;
     // A chunk that was cut is completed, or what is left of it would look appended after the reset.
-    let begun = chunks().take_while(|it| 8 * (layout.chunk(it.start) as u64) < metadata.len());
+    let begun =
+        chunks().take_while(|it| 8 * (layout.members().chunk(it.start) as u64) < metadata.len());
     let bytes = layout.file_bytes(begun.last().map_or(1, |members| members.end)) as u64;
     if (metadata.len() < bytes || metadata.blocks() * 512 < bytes) && !file.grow(bytes)? {
         return emptied_meanwhile();

@@ -32,7 +32,7 @@ impl Contender {
             me,
             resigned: false,
             permutation: std::array::from_fn(|x| permutation.get(x).copied().unwrap_or(0)),
-            sequence: table.layout.record(me.index()).start + SEQUENCE,
+            sequence: table.members.record(me.index()).start + SEQUENCE,
             scan: vec![0; permutation.len()].into(),
             view: vec![None; permutation.len()].into(),
             collisions: 0,

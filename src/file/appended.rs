@@ -19,7 +19,8 @@ pub fn first_byte(file: &File, layout: &Layout, length: u64) -> io::Result<Optio
         file.read_at(bytemuck::cast_slice_mut(&mut words), offset).map(|_| words)
     };
     for members in chunks().skip(1) {
-        let [start, end] = [members.start, members.end].map(|it| 8 * layout.chunk(it) as u64);
+        let [start, end] =
+            [members.start, members.end].map(|it| 8 * layout.members().chunk(it) as u64);
         if start >= length {
             break;
         }
@@ -29,7 +30,7 @@ pub fn first_byte(file: &File, layout: &Layout, length: u64) -> io::Result<Optio
         // Asked afterwards, since a newcomer may have come meanwhile. A used record keeps an epoch
         // after the file is reset, and unlike text has a small number for its pid.
         if has_bytes && read(0)?[USED] <= members.start as u64 {
-            let first = read(8 * layout.record(members.start).start as u64)?;
+            let first = read(8 * layout.members().record(members.start).start as u64)?;
             if first[PID] >> 32 != 0 || first[EPOCH_COPY] >> 32 == 0 {
                 return Ok(Some(start));
             }

@@ -139,31 +139,14 @@ impl Layout {
         start..start + self.data.size
     }
 
-    /// Where the chunk that begins with member `first` lies. A chunk has its members' status words
-    /// side by side, to be quick to scan, and then their records.
-    pub fn chunk(&self, first: usize) -> usize {
-        self.data_bytes().end.next_multiple_of(64) / 8 + first * (1 + self.record_words())
-    }
-
-    pub fn status(&self, index: usize) -> usize {
-        let members = chunk_members(index);
-        self.chunk(members.start) + (index - members.start)
-    }
-
-    pub fn record(&self, index: usize) -> Range<usize> {
-        let members = chunk_members(index);
-        let records = self.chunk(members.start) + members.len();
-        let start = records + (index - members.start) * self.record_words();
-        start..start + self.record_words()
-    }
-
-    fn record_words(&self) -> usize {
-        LABEL.end + self.shape.registers.div_ceil(8)
+    pub fn members(&self) -> MemberLayout {
+        let start = self.data_bytes().end.next_multiple_of(64) / 8;
+        MemberLayout { start, record_words: LABEL.end + self.shape.registers.div_ceil(8) }
     }
 
     /// The length of a file with room for `members`, of which there is at least one.
     pub fn file_bytes(&self, members: usize) -> usize {
-        8 * self.chunk(chunk_members(members - 1).end)
+        8 * self.members().chunk(chunk_members(members - 1).end)
     }
 
     /// How many members a file of that length has room for.
@@ -173,13 +156,43 @@ impl Layout {
     }
 }
 
+/// Where the members' words lie.
+#[derive(Clone, Copy)]
+pub struct MemberLayout {
+    start: usize,
+    record_words: usize,
+}
+
+impl MemberLayout {
+    /// Where the chunk that begins with member `first` lies. A chunk has its members' status words
+    /// side by side, to be quick to scan, and then their records.
+    pub fn chunk(self, first: usize) -> usize {
+        self.start + first * (1 + self.record_words)
+    }
+
+    pub fn status(self, index: usize) -> usize {
+        let members = chunk_members(index);
+        self.chunk(members.start) + (index - members.start)
+    }
+
+    #[inline]
+    pub fn record(self, index: usize) -> Range<usize> {
+        let members = chunk_members(index);
+        let records = self.chunk(members.start) + members.len();
+        let start = records + (index - members.start) * self.record_words;
+        start..start + self.record_words
+    }
+}
+
 /// The members of each chunk: 0..16, 16..32, 32..64 and so on.
+#[inline]
 pub fn chunks() -> impl Iterator<Item = Range<usize>> {
     let next = |chunk: &Range<usize>| (chunk.end < MAX_MEMBERS).then(|| chunk_members(chunk.end));
     std::iter::successors(Some(chunk_members(0)), next)
 }
 
 /// The members that share a chunk with member `index`.
+#[inline]
 fn chunk_members(index: usize) -> Range<usize> {
     if index < FIRST_CHUNK { 0..FIRST_CHUNK } else { 1 << index.ilog2()..2 << index.ilog2() }
 }

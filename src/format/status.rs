@@ -7,6 +7,10 @@
 //! | 3–18 | waiting: 0 exclusive, 65535 shared, else the number of slots. Sharing: 0, or its slot + 1 |
 //! | 19–63 | waiting: its ticket, whose top bit says that it is urgent |
 
+use std::sync::atomic::Ordering::Acquire;
+
+use crate::sys::Word;
+
 /// What kind of hold a member asks for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Mode {
@@ -55,6 +59,12 @@ impl Status {
             }
             Self::Sharing { slot } => 3 | (slot.map_or(0, |slot| u64::from(slot) + 1) << 3),
         }
+    }
+
+    /// Acquire: pairs with the release by which a sharer ends its hold.
+    #[inline(always)]
+    pub fn read(word: &Word) -> Self {
+        Self::from_word(word.load(Acquire))
     }
 
     #[inline(always)]

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed};
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use super::id::Id;
-use super::layout::{self, Data, EPOCH_COPY, Layout, MAGIC, USED};
+use super::layout::{self, Data, EPOCH_COPY, Layout, MAGIC, MemberLayout, USED};
 use super::shape::Shape;
 use super::status::Status;
 use crate::sys::{Mapping, Word};
@@ -13,6 +13,7 @@ use crate::sys::{Mapping, Word};
 pub struct Table {
     pub mapping: Mapping,
     pub layout: Layout,
+    pub members: MemberLayout,
     /// The random value that was drawn when the first of the present members attached.
     pub epoch: u64,
     /// How many members the file had room for when we last looked.
@@ -22,7 +23,7 @@ pub struct Table {
 impl Table {
     pub fn new(mapping: Mapping, layout: Layout, epoch: u64, file_bytes: u64) -> Self {
         let capacity = AtomicUsize::new(layout.capacity(file_bytes));
-        Self { mapping, layout, epoch, capacity }
+        Self { mapping, layout, members: layout.members(), epoch, capacity }
     }
 
     /// The same words, for somebody who is not a member. It keeps them mapped.
@@ -69,48 +70,62 @@ impl Table {
 
     /// Whether the members' records are intact as well. Any truncation among them cuts the last one.
     pub fn records_intact(&self) -> bool {
-        let last_is_ours = |used: usize| -> bool {
-            used == 0
-                || self.has_room_for(used)
-                    && self.record(Id::from_index(used - 1))[EPOCH_COPY].load(Relaxed) == self.epoch
-        };
-        self.intact() && last_is_ours(self.word(USED).load(Acquire) as usize)
+        self.intact() && self.last_record_intact()
     }
 
+    /// The half of [`Table::records_intact`] that [`FirstPage::intact`] leaves out.
+    #[inline(always)]
+    pub fn last_record_intact(&self) -> bool {
+        let used = self.mapping.first_page()[USED].load(Acquire) as usize;
+        used == 0
+            || self.has_room_for(used)
+                && self.word(self.members.record(used - 1).start + EPOCH_COPY).load(Relaxed)
+                    == self.epoch
+    }
+
+    #[inline(always)]
     pub fn has_room_for(&self, members: usize) -> bool {
-        if members > self.capacity.load(Relaxed) {
-            self.capacity.store(self.layout.capacity(self.mapping.backed()), Relaxed);
-        }
-        members <= self.capacity.load(Relaxed)
+        members <= self.capacity.load(Relaxed) || members <= self.measure_capacity()
+    }
+
+    #[cold]
+    fn measure_capacity(&self) -> usize {
+        let capacity = self.layout.capacity(self.mapping.backed());
+        self.capacity.store(capacity, Relaxed);
+        capacity
     }
 
     /// No record from this one on has been used in this epoch.
+    #[inline]
     pub fn used(&self) -> usize {
         // Acquire: pairs with the release by which a new member publishes its record.
-        let used = self.word(USED).load(Acquire) as usize;
+        let used = self.mapping.first_page()[USED].load(Acquire) as usize;
         if self.has_room_for(used) { used } else { self.capacity.load(Relaxed) }
     }
 
     /// For an id that was read from the file, check [`Table::has_room_for`] first.
     pub fn status(&self, id: Id) -> &Word {
-        self.word(self.layout.status(id.index()))
+        self.word(self.members.status(id.index()))
     }
 
     /// For an id that was read from the file, check [`Table::has_room_for`] first.
     pub fn record(&self, id: Id) -> &[Word] {
-        &self.mapping.words()[self.layout.record(id.index())]
+        &self.mapping.words()[self.members.record(id.index())]
+    }
+
+    /// The status words that are in use, in order, chunk by chunk.
+    #[inline(always)]
+    pub fn status_chunks(&self) -> impl Iterator<Item = &[Word]> {
+        let used = self.used();
+        layout::chunks().take_while(move |members| members.start < used).map(move |members| {
+            let start = self.members.chunk(members.start);
+            &self.mapping.words()[start..start + members.end.min(used) - members.start]
+        })
     }
 
     pub fn statuses(&self) -> impl Iterator<Item = (Id, Status)> {
-        let used = self.used();
-        let chunks = layout::chunks().take_while(move |members| members.start < used);
-        chunks.flat_map(move |members| {
-            let words = &self.mapping.words()[self.layout.chunk(members.start)..];
-            // Acquire: pairs with the release by which a sharer ends its hold.
-            (members.start..members.end.min(used))
-                .zip(words)
-                .map(|(index, word)| (Id::from_index(index), Status::from_word(word.load(Acquire))))
-        })
+        let words = self.status_chunks().flatten().enumerate();
+        words.map(|(index, word)| (Id::from_index(index), Status::read(word)))
     }
 }
 

@@ -13,16 +13,31 @@ impl Member {
     #[inline(always)]
     pub fn first_attempt(&mut self, mode: Mode, tracked: bool) -> Outcome {
         match mode {
-            Mode::Exclusive if self.has_default_shape => {
-                self.first_attempt_as(DEFAULT_RMW, Holding::ByDefaultFirstAttempt, tracked)
-            }
             Mode::Shared if self.has_default_shape => {
                 self.join_readers_as(DEFAULT_RMW).map_or(Outcome::Busy, Outcome::Granted)
             }
-            Mode::Exclusive if self.table.layout.shape.algorithm == Algorithm::Rmw => {
-                self.first_attempt_as(self.table.shape(), Holding::ByFirstAttempt, tracked)
+            Mode::Slot(slots) => self.first_attempt_at_slot(slots),
+            Mode::Exclusive => self.first_attempt_at_registers(mode, tracked),
+            Mode::Shared => self.first_attempt_otherwise(mode, tracked),
+        }
+    }
+
+    /// Out of line, since it is too long to copy into every caller.
+    #[inline(never)]
+    fn first_attempt_at_slot(&mut self, slots: u16) -> Outcome {
+        self.first_attempt_at_registers(Mode::Slot(slots), false)
+    }
+
+    #[inline(always)]
+    fn first_attempt_at_registers(&mut self, mode: Mode, tracked: bool) -> Outcome {
+        match self.table.layout.shape.algorithm {
+            _ if self.has_default_shape => {
+                self.first_attempt_as(DEFAULT_RMW, Holding::ByDefaultFirstAttempt, mode, tracked)
             }
-            _ => self.first_attempt_otherwise(mode, tracked),
+            Algorithm::Rmw => {
+                self.first_attempt_as(self.table.shape(), Holding::ByFirstAttempt, mode, tracked)
+            }
+            Algorithm::Rw => self.first_attempt_otherwise(mode, tracked),
         }
     }
 
@@ -36,7 +51,13 @@ impl Member {
     }
 
     #[inline(always)]
-    fn first_attempt_as(&mut self, shape: Shape, holding: Holding, tracked: bool) -> Outcome {
+    fn first_attempt_as(
+        &mut self,
+        shape: Shape,
+        holding: Holding,
+        mode: Mode,
+        tracked: bool,
+    ) -> Outcome {
         let page = self.table.first_page_as(shape);
         if !page.same_epoch() {
             cold_path();
@@ -45,8 +66,19 @@ impl Member {
         if !self.contender.first_attempt(page) {
             return self.step_back(None, Outcome::Busy);
         }
+        if mode != Mode::Exclusive {
+            let outcome =
+                sharers::share(&self.table, page, self.table.word(self.status), &[], mode);
+            let Outcome::Granted(grant) = outcome else {
+                return self.give_up_registers(None, outcome);
+            };
+            self.holding = Holding::sharer(shape, grant.slot);
+            self.contender.undo_first_attempt(page);
+            self.queue().notify(page, false);
+            return outcome;
+        }
         if sharers::may_exist(page) {
-            if let Some(outcome) = sharers::decide(&self.table, self.id, &[], Mode::Exclusive) {
+            if let Some(outcome) = sharers::refuse_exclusive(&self.table) {
                 return self.give_up_registers(None, outcome);
             }
         }
@@ -84,8 +116,11 @@ impl Member {
         if !self.contender.enter(&self.table, page) {
             return self.step_back(Some(seat), Outcome::Busy);
         }
-        if mode != Mode::Exclusive || sharers::may_exist(page) {
-            if let Some(outcome) = sharers::decide(&self.table, self.id, &self.companions, mode) {
+        if mode != Mode::Exclusive {
+            return self.share_from(seat, mode);
+        }
+        if sharers::may_exist(page) {
+            if let Some(outcome) = sharers::refuse_exclusive(&self.table) {
                 return self.give_up_registers(Some(seat), outcome);
             }
         }
@@ -94,12 +129,20 @@ impl Member {
         outcome
     }
 
+    /// For a winner that wants to share. Out of line, so that not every shape has a copy.
+    #[inline(never)]
+    fn share_from(&mut self, seat: Seat, mode: Mode) -> Outcome {
+        let (table, status) = (&self.table, self.table.word(self.status));
+        let outcome = sharers::share(table, table.first_page(), status, &self.companions, mode);
+        if let Outcome::Granted(grant) = outcome {
+            self.holding = Holding::sharer(table.shape(), grant.slot);
+        }
+        self.give_up_registers(Some(seat), outcome)
+    }
+
     /// We won the registers, but do not keep them: we have a shared hold now, or sharers keep us out.
     #[cold]
     fn give_up_registers(&mut self, seat: Option<Seat>, outcome: Outcome) -> Outcome {
-        if let Outcome::Granted(grant) = outcome {
-            self.holding = Holding::Shared(grant.slot);
-        }
         if !self.table.intact() {
             return outcome;
         }
@@ -137,8 +180,7 @@ impl Member {
             return None;
         }
         let owner_died = HoldWord::read(page).owner_died();
-        self.holding =
-            if shape == DEFAULT_RMW { Holding::DefaultShapeReader } else { Holding::Shared(None) };
+        self.holding = Holding::sharer(shape, None);
         Some(Grant { owner_died, slot: None })
     }
 

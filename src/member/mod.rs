@@ -34,10 +34,17 @@ enum Holding {
     /// The same in a lock of another size.
     ByFirstAttempt,
     FromSeat(Seat),
-    /// As a reader that joined others, in a lock of the shape [`DEFAULT_RMW`].
-    DefaultShapeReader,
-    /// As any other reader, or with this slot.
-    Shared(Option<u16>),
+    /// As a reader, or with this slot, in a lock of the shape [`DEFAULT_RMW`].
+    DefaultShapeSharer(Option<u16>),
+    /// The same in a lock of another shape.
+    Sharer(Option<u16>),
+}
+
+impl Holding {
+    #[inline(always)]
+    fn sharer(shape: Shape, slot: Option<u16>) -> Self {
+        if shape == DEFAULT_RMW { Self::DefaultShapeSharer(slot) } else { Self::Sharer(slot) }
+    }
 }
 
 pub struct Member {
@@ -67,7 +74,7 @@ impl Member {
         label: &[u8],
     ) -> Self {
         let contender = Contender::new(&table, id, &permutation);
-        let status = table.layout.status(id.index());
+        let status = table.members.status(id.index());
         let has_default_shape = table.layout.shape == DEFAULT_RMW;
         let mut member = Self {
             table,
@@ -130,8 +137,12 @@ impl Member {
         self.liveness.leave();
     }
 
+    #[inline]
     pub fn slot(&self) -> Option<u16> {
-        if let Holding::Shared(slot) = self.holding { slot } else { None }
+        match self.holding {
+            Holding::DefaultShapeSharer(slot) | Holding::Sharer(slot) => slot,
+            _ => None,
+        }
     }
 
     pub fn collisions(&self) -> u64 {

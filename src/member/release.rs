@@ -13,7 +13,7 @@ impl Member {
     pub fn release(&mut self, ending: Ending) {
         match self.holding {
             Holding::ByDefaultFirstAttempt => self.release_quickly(DEFAULT_RMW, Some(ending)),
-            Holding::DefaultShapeReader => self.release_quickly(DEFAULT_RMW, None),
+            Holding::DefaultShapeSharer(_) => self.release_quickly(DEFAULT_RMW, None),
             Holding::ByFirstAttempt => self.release_quickly(self.table.shape(), Some(ending)),
             _ => self.release_slowly(ending),
         }
@@ -62,7 +62,7 @@ impl Member {
         let seat = match std::mem::replace(&mut self.holding, Holding::Nothing) {
             _ if !self.attached() || !page.intact() => return None,
             Holding::Nothing => return None,
-            Holding::DefaultShapeReader | Holding::Shared(_) => {
+            Holding::DefaultShapeSharer(_) | Holding::Sharer(_) => {
                 self.clear_shared_status();
                 return Some(false);
             }

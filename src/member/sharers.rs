@@ -8,6 +8,7 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use std::sync::atomic::compiler_fence;
 
 use super::outcome::{Grant, Outcome};
+use crate::algorithm::cold_path;
 use crate::contest::registers;
 use crate::format::layout::SHARED;
 use crate::format::{FirstPage, HoldWord, Id, Mode, Status, Table};
@@ -51,38 +52,97 @@ pub fn admit(table: &Table, mode: Mode) -> bool {
         || list(table).nth(mode.sharers_to_block() - 1).is_none()
 }
 
-/// For the winner of the registers: makes it and its companions sharers, or turns it away. `None` means that it wants
-/// the lock for itself and nobody shares, so it may keep the registers.
+/// For a winner of the registers that wants the lock for itself: why it may not keep them, if so.
 #[cold]
-pub fn decide(table: &Table, me: Id, companions: &[Id], mode: Mode) -> Option<Outcome> {
+pub fn refuse_exclusive(table: &Table) -> Option<Outcome> {
     // Pairs with the mark in `join`.
     fence(SeqCst);
-    let admitted = admit(table, mode);
-    let mut free = matches!(mode, Mode::Slot(_)).then(|| free_slots(table)).into_iter().flatten();
-    let slot = free.next();
-    // After the scans: a truncation may have wiped out sharers' marks.
+    let admitted = admit(table, Mode::Exclusive);
+    // After the scan: a truncation may have wiped out sharers' marks.
     if !table.records_intact() {
         return Some(Outcome::FileLost);
     }
     if !admitted {
         return Some(Outcome::Busy);
     }
-    table.word(SHARED).store(u64::from(mode != Mode::Exclusive), Release);
-    (mode != Mode::Exclusive).then(|| {
-        table.status(me).store(Status::Sharing { slot }.word(), Release);
-        for &companion in companions {
-            table.status(companion).store(Status::Sharing { slot: free.next() }.word(), Release);
-        }
-        let grant = Grant { owner_died: HoldWord::read(table.first_page()).owner_died(), slot };
-        // The mark may have faulted, and so be on a page that nobody else sees.
-        compiler_fence(SeqCst);
-        if table.intact() { Outcome::Granted(grant) } else { Outcome::FileLost }
-    })
+    table.word(SHARED).store(0, Release);
+    None
 }
 
-/// From the lowest up.
-fn free_slots(table: &Table) -> impl Iterator<Item = u16> + use<> {
-    let mut taken: Vec<u16> = list(table).filter_map(|(_, slot)| slot).collect();
-    taken.sort_unstable();
-    (0..u16::MAX).filter(move |slot| taken.binary_search(slot).is_err())
+/// For a winner of the registers that wants to share: marks its `status` and its companions', with
+/// the lowest free slots if it wants slots, or turns it away.
+///
+/// The scan needs no fence. Only winners mark slots, and a joining reader that the scan misses would
+/// have been let in after us anyway.
+#[inline(always)]
+pub fn share(
+    table: &Table,
+    page: FirstPage,
+    status: &Word,
+    companions: &[Id],
+    mode: Mode,
+) -> Outcome {
+    let mut census = if mode == Mode::Shared { None } else { Some(Census::take(table, 0)) };
+    let admitted = census.as_ref().is_none_or(|it| it.sharers < mode.sharers_to_block());
+    let slot = census.as_mut().map(|census| census.next_free_slot(table));
+    // After each scan: a truncation may have wiped out sharers' marks.
+    if !page.intact() || !table.last_record_intact() {
+        cold_path();
+        return Outcome::FileLost;
+    }
+    if !admitted {
+        return Outcome::Busy;
+    }
+    if !may_exist(page) {
+        page.words[SHARED].store(1, Release);
+    }
+    status.store(Status::Sharing { slot }.word(), Release);
+    for &companion in companions {
+        let slot = census.as_mut().map(|census| census.next_free_slot(table));
+        if !table.records_intact() {
+            return Outcome::FileLost;
+        }
+        table.status(companion).store(Status::Sharing { slot }.word(), Release);
+    }
+    let grant = Grant { owner_died: HoldWord::read(page).owner_died(), slot };
+    // The mark may have faulted, and so be on a page that nobody else sees.
+    compiler_fence(SeqCst);
+    if page.intact() { Outcome::Granted(grant) } else { Outcome::FileLost }
+}
+
+/// What one scan of the statuses found. It covers 64 slots, so that it needs no allocation.
+struct Census {
+    sharers: usize,
+    first_slot: u32,
+    /// Bit i is set if slot `first_slot + i` is taken.
+    taken: u64,
+}
+
+impl Census {
+    #[inline(always)]
+    fn take(table: &Table, first_slot: u32) -> Self {
+        let bit = |slot: u16| 1_u64.checked_shl(u32::from(slot).wrapping_sub(first_slot));
+        let mut census = Self { sharers: 0, first_slot, taken: 0 };
+        for chunk in table.status_chunks() {
+            for word in chunk {
+                if let Status::Sharing { slot } = Status::read(word) {
+                    census.sharers += 1;
+                    census.taken |= slot.and_then(bit).unwrap_or(0);
+                }
+            }
+        }
+        census
+    }
+
+    /// From the lowest up.
+    #[inline(always)]
+    fn next_free_slot(&mut self, table: &Table) -> u16 {
+        while self.taken == u64::MAX {
+            cold_path();
+            *self = Self::take(table, self.first_slot + u64::BITS);
+        }
+        let free = self.taken.trailing_ones();
+        self.taken |= 1 << free;
+        (self.first_slot + free) as u16
+    }
 }

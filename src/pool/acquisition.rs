@@ -290,7 +290,8 @@ impl<'a> Acquisition<'a> {
             || !sleep.holders.is_empty()
             || lock.member.hold_word().holder().is_some();
         let table = lock.member.table();
-        let word = table.mapping.share(table.layout.record(lock.member.id().index()).start + FUTEX);
+        let word =
+            table.mapping.share(table.members.record(lock.member.id().index()).start + FUTEX);
         self.run_or_delegate(move || {
             futex::wait(&word, sleep.futex_value, sleep.time.min(LONGEST_SLEEP))
         })

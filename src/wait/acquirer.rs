@@ -145,14 +145,14 @@ impl Acquirer {
             return true;
         }
         cold_path();
-        self.streak.extend_untimed(member, mode) || self.may_barge(member, mode)
+        self.streak.extend_untimed(member) || self.may_barge(member, mode)
     }
 
     #[cold]
     fn may_barge(&mut self, member: &Member, mode: Mode) -> bool {
         let allowed = !member.queue().has_flag(NO_BARGING);
         match (self.order, mode) {
-            (Order::Barge, Mode::Exclusive) => allowed && self.streak.extend(),
+            (Order::Barge, Mode::Exclusive | Mode::Slot(_)) => allowed && self.streak.extend(),
             // A stream of readers would starve a writer. So a reader passes one only in a streak
             // that has begun, without which each read would cost a wait in the queue. Benchmark rows:
             // "1 write in 100".
@@ -160,7 +160,7 @@ impl Acquirer {
                 allowed && self.streak.end.is_some() && self.streak.extend()
                     || member.queue().only_readers_wait()
             }
-            _ => false,
+            (Order::Fifo, _) => false,
         }
     }
 }
@@ -179,10 +179,8 @@ struct Streak {
 
 impl Streak {
     #[inline(always)]
-    fn extend_untimed(&mut self, member: &Member, mode: Mode) -> bool {
-        let extended = self.holds < self.untimed_until
-            && !matches!(mode, Mode::Slot(_))
-            && !member.queue().has_flag(NO_BARGING);
+    fn extend_untimed(&mut self, member: &Member) -> bool {
+        let extended = self.holds < self.untimed_until && !member.queue().has_flag(NO_BARGING);
         self.holds += u32::from(extended);
         extended
     }

@@ -100,6 +100,8 @@ impl Queued {
             member.queue().take_place(self.waiter);
             if woken && self.has_slept {
                 self.barge(member)?;
+            } else if self.order == Order::Fifo && !self.has_slept {
+                self.spin_in_turn(member)?;
             }
             let position = member.queue().ahead_of(self.waiter).count();
             let sleep = match position {
@@ -155,7 +157,8 @@ impl Queued {
     /// but may be waiting for a busy processor, while ours would stand idle. Benchmark rows: "1 µs,
     /// 2 µs outside", with 8 and 64 processes.
     fn barge(&self, member: &mut Member) -> ControlFlow<Outcome> {
-        if (self.order, self.waiter.mode) == (Order::Barge, Mode::Exclusive)
+        if self.order == Order::Barge
+            && self.waiter.mode != Mode::Shared
             && !self.gives_way(Instant::now())
             && member.queue().all_woken_ahead_of(self.waiter)
         {
@@ -164,6 +167,19 @@ impl Queued {
                     break;
                 }
                 self.attempt(member)?;
+            }
+        }
+        Continue(())
+    }
+
+    /// A `Fifo` waiter spins in its place, where nobody who comes later can pass it, and only if at
+    /// most one is ahead. Benchmark rows: "`Fifo`", with 2 processes.
+    fn spin_in_turn(&self, member: &mut Member) -> ControlFlow<Outcome> {
+        for () in spin::backoff() {
+            match member.queue().ahead_of(self.waiter).take(2).count() {
+                0 => self.attempt(member)?,
+                1 => {}
+                _ => break,
             }
         }
         Continue(())

@@ -1,10 +1,12 @@
 //! Waiters are served in turn, and none holds up the rest.
 
-use std::time::Duration;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
+use std::time::{Duration, Instant};
 
 use crate::common::client::{BOTH, Via, members};
 use crate::common::{ALGORITHMS, Process, Scene, await_kernel_state, eventually};
-use anonlock::{Lock, Options, Order, State};
+use anonlock::{Guard, Lock, Options, Order, State};
 use nix::sys::signal::Signal::{SIGCONT, SIGKILL, SIGSTOP};
 
 fn queue(scene: &Scene, via: Via, length: usize, options: &[&str]) -> Vec<Process> {
@@ -39,11 +41,14 @@ fn waiters_are_served_first_come_first_served() {
     }
 }
 
+type Take = fn(&mut Lock) -> anonlock::Result<Guard>;
+const ONE_OF_FOUR: Take = |lock| lock.lock_slot(4);
+
 /// How often a handle that locks again at once gets in ahead of a waiter.
-fn overtakings(order: Order, via: Via, options: &[&str]) -> usize {
+fn overtakings(order: Order, take: Take, via: Via, options: &[&str]) -> usize {
     let scene = Scene::new();
     let mut lock = Options::new().order(order).open(&scene.lock).unwrap();
-    let mut guard = lock.lock().unwrap();
+    let mut guard = take(&mut lock).unwrap();
     let mut waiter = via.waiter(&scene, options);
     drop(waiter.child.stdin.take());
     let mut count = 0;
@@ -52,7 +57,7 @@ fn overtakings(order: Order, via: Via, options: &[&str]) -> usize {
         await_kernel_state(waiter.pid(), "S");
         std::thread::sleep(Duration::from_millis(2));
         drop(guard);
-        guard = lock.lock().unwrap();
+        guard = take(&mut lock).unwrap();
         if members(&scene, State::Waiting).is_empty() {
             return count;
         }
@@ -63,7 +68,8 @@ fn overtakings(order: Order, via: Via, options: &[&str]) -> usize {
 #[test]
 fn a_fifo_handle_never_goes_ahead_of_a_waiter() {
     for _ in 0..10 {
-        assert_eq!(overtakings(Order::Fifo, Via::Library, &["--barge"]), 0);
+        assert_eq!(overtakings(Order::Fifo, Lock::lock, Via::Library, &["--barge"]), 0);
+        assert_eq!(overtakings(Order::Fifo, ONE_OF_FOUR, Via::Library, &["--barge"]), 0);
     }
 }
 
@@ -71,10 +77,73 @@ fn a_fifo_handle_never_goes_ahead_of_a_waiter() {
 fn a_barging_loop_hands_over_to_a_waiter() {
     for (via, option) in [(Via::Run, "-x"), (Via::Library, "--barge"), (Via::Library, "-s")] {
         for _ in 0..10 {
-            let count = overtakings(Order::Barge, via, &[option]);
+            let count = overtakings(Order::Barge, Lock::lock, via, &[option]);
             assert!(count <= 3, "{via:?} {option} was overtaken {count} times");
         }
     }
+}
+
+#[test]
+fn a_loop_that_barges_for_slots_hands_over_to_a_waiter() {
+    let waiters: [(Via, &[&str]); 3] = [
+        (Via::Run, &["-j4", "--slots=4"]),
+        (Via::Library, &["--barge"]),
+        (Via::Library, &["--barge", "-j", "1"]),
+    ];
+    for (via, options) in waiters {
+        for _ in 0..10 {
+            let count = overtakings(Order::Barge, ONE_OF_FOUR, via, options);
+            assert!(count <= 3, "{via:?} {options:?} was overtaken {count} times");
+        }
+    }
+}
+
+/// Each handle keeps its slot until another has taken one, unless the job waits and keeps them out.
+/// So if they could pass the job for ever, all four slots would never be free at once.
+#[test]
+fn a_job_that_wants_every_slot_gets_them_among_busy_handles() {
+    let scene = Scene::new();
+    let (holds, done) = (AtomicUsize::new(0), AtomicBool::new(false));
+    let work = || {
+        let mut lock = Lock::open(&scene.lock).unwrap();
+        while !done.load(SeqCst) {
+            let _slot = lock.lock_slot(4).unwrap();
+            let ours = holds.fetch_add(1, SeqCst) + 1;
+            eventually("another handle enters, or all the others wait", || {
+                holds.load(SeqCst) > ours
+                    || done.load(SeqCst)
+                    || members(&scene, State::Waiting).len() >= 3
+            });
+        }
+    };
+    std::thread::scope(|scope| {
+        (0..3).for_each(|_| _ = scope.spawn(work));
+        eventually("the handles are busy", || holds.load(SeqCst) > 10);
+        let job = |_| scene.output(&["-w60", "-j4", "--slots=4"], "echo $ANONLOCK_SLOT").stdout;
+        let slots: Vec<_> = (0..5).map(job).collect();
+        done.store(true, SeqCst);
+        assert_eq!(slots, [b"0,1,2,3\n"; 5]);
+    });
+}
+
+/// Nobody stops until the slowest has had its share.
+#[test]
+fn busy_handles_all_get_slots_and_never_the_same_one() {
+    let scene = Scene::new();
+    let (in_use, served) = ([(); 2].map(|()| AtomicBool::new(false)), AtomicUsize::new(0));
+    let deadline = Instant::now() + Duration::from_secs(60);
+    let work = || {
+        let mut lock = Lock::open(&scene.lock).unwrap();
+        for hold in (1..).take_while(|_| served.load(SeqCst) < 8) {
+            let guard = lock.lock_slot(2).unwrap();
+            let slot = &in_use[guard.slot().unwrap()];
+            assert!(!slot.swap(true, SeqCst), "two hold one slot");
+            assert!(Instant::now() < deadline, "a handle starves");
+            served.fetch_add(usize::from(hold == 5000), SeqCst);
+            slot.store(false, SeqCst);
+        }
+    };
+    std::thread::scope(|scope| (0..8).for_each(|_| _ = scope.spawn(work)));
 }
 
 #[test]

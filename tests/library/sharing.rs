@@ -114,6 +114,18 @@ fn each_slot_has_one_holder_and_the_lowest_free_one_is_taken() {
     });
 }
 
+/// One scan covers 64 slots.
+#[test]
+fn the_lowest_free_slots_are_found_among_hundreds() {
+    let scene = Scene::new();
+    let mut locks: Vec<_> = (0..200).map(|_| Lock::open(&scene.lock).unwrap()).collect();
+    let mut guards: Vec<_> = locks.iter_mut().map(|lock| lock.lock_slot(201).unwrap()).collect();
+    assert!(guards.iter().map(|guard| guard.slot().unwrap()).eq(0..200));
+    guards.retain(|guard| ![63, 64, 190].contains(&guard.slot().unwrap()));
+    let job = scene.output(&["-n", "-j201", "--slots=4"], "echo $ANONLOCK_SLOT");
+    assert_eq!(job.stdout, b"63,64,190,200\n");
+}
+
 #[test]
 fn readers_count_against_the_slots_but_are_not_bound_by_them() {
     everywhere(|scene, via| {

@@ -111,3 +111,20 @@ fn one_slot_has_one_holder() {
         a.visit(Slot(1));
     });
 }
+
+/// Its scan has no fence, and relies on the registers alone.
+#[test]
+fn a_first_attempt_at_a_slot_sees_every_other_holder() {
+    for (shape, preemptions) in [(RMW, 3), (LARGER, 2)] {
+        for other in [Slot(1), Exclusive] {
+            explore(shape, preemptions, move |[mut a, b]| {
+                b.spawn(move |b| b.visit_once(other));
+                a.visit_once(Slot(1));
+            });
+            explore(shape, preemptions, move |[mut a, b]| {
+                b.spawn(move |b| b.visit(other));
+                a.visit_once(Slot(1));
+            });
+        }
+    }
+}

@@ -2,12 +2,14 @@
 
 use std::time::Duration;
 
-use crate::format::Mode::{self, Exclusive, Shared};
+use crate::format::Mode::{self, Exclusive, Shared, Slot};
 use crate::format::layout::WAKE_REQUESTS;
 use crate::format::{Ending, Shape};
+use crate::member::Outcome;
 use crate::queue::Order::{self, Barge, Fifo};
 use crate::queue::{LAST_URGENT_TICKET, Queue};
 use crate::sys::scheduler::pause;
+use crate::wait::Acquirer;
 use crate::world::{LARGER, RMW, RW, TINY, explore};
 
 /// After so many pauses a waiter has no short sleep left, and only a wake can reach it.
@@ -79,6 +81,43 @@ fn a_head_that_is_overtaken_gets_its_turn() {
             a.wait_for(Exclusive, Barge);
             linger(pauses);
             a.finish(Exclusive);
+        });
+    }
+}
+
+#[test]
+fn a_head_that_is_overtaken_for_a_slot_gets_its_turn() {
+    for pauses in [0, LONG] {
+        explore(TINY, 2, move |[mut a, b]| {
+            a.take(Slot(1));
+            b.spawn(|b| b.take_turn(Slot(1), Barge));
+            a.finish(Slot(1));
+            a.wait_for(Slot(1), Barge);
+            linger(pauses);
+            a.finish(Slot(1));
+        });
+    }
+}
+
+/// The head may have seen it in the registers. It keeps its slot, so no release wakes the head.
+#[test]
+fn a_first_attempt_that_gets_a_slot_wakes_the_head() {
+    explore(RMW, 3, |[mut a, b]| {
+        b.queue().join(Slot(2), None);
+        b.queue().request_wake();
+        a.take(Slot(2));
+        assert!(b.queue().acknowledge().0, "the head was not woken");
+    });
+}
+
+#[test]
+fn only_a_barging_handle_takes_a_slot_ahead_of_a_waiter_and_only_until_that_forbids_it() {
+    for (order, forbidden) in [(Barge, false), (Barge, true), (Fifo, false)] {
+        explore(RMW, 0, move |[mut a, b]| {
+            b.queue().join(Slot(1), None);
+            forbidden.then(|| b.queue().forbid_barging());
+            let outcome = Acquirer::new(order).first_attempt(&mut a, Slot(2), true);
+            assert_eq!(outcome != Outcome::Busy, order == Barge && !forbidden);
         });
     }
 }

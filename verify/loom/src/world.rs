@@ -75,8 +75,9 @@ fn memory(layout: Layout, members: usize) -> Rc<[Word]> {
         (0..layout.file_bytes(members) / 8).map(|_| Word::default()).collect();
     words[0].store(u64::from_ne_bytes(MAGIC), Relaxed);
     words[layout.epoch()].store(EPOCH, Relaxed);
-    let own =
-        (0..members).flat_map(|index| [layout.status(index), layout.record(index).start + FUTEX]);
+    let own = (0..members).flat_map(|index| {
+        [layout.members().status(index), layout.members().record(index).start + FUTEX]
+    });
     let common = [HOLD, SHARED, QUEUE, WAKE_REQUESTS, USED].into_iter();
     for index in common.chain(layout.seats()).chain(layout.registers()).chain(own) {
         words[index] = Word::modelled(0, members);

@@ -37,8 +37,8 @@ pub enum Mode {
 pub enum Actor {
     /// A `Lock` that takes strict turns.
     Handle(Mode),
-    /// A writer with the default order.
-    Barger,
+    /// A `Lock` with the default order.
+    Barger(Mode),
     /// A writer that gives up after a few milliseconds.
     Quitter,
     /// A writer that calls `try_lock`. It adopts the dead without joining the queue.
@@ -137,7 +137,8 @@ impl Role {
             let found = anonlock::prune(Some(Path::new(".")), Duration::ZERO, false).unwrap();
             return assert!(!matches!(found[..], [(_, Pruned::Failed(_))]), "{found:?}");
         }
-        let mut lock = self.open(if actor == Actor::Barger { Order::Barge } else { Order::Fifo });
+        let order = if let Actor::Barger(_) = actor { Order::Barge } else { Order::Fifo };
+        let mut lock = self.open(order);
         if let Actor::Thread(_) | Actor::Tasks = actor {
             let pool = Pool::new(lock);
             self.trace_from(Span::Hold);
@@ -146,8 +147,9 @@ impl Role {
         }
         self.trace_from(Span::Hold);
         let (mode, guard) = match actor {
-            Actor::Handle(mode) | Actor::Daemon(mode) => (mode, Some(take(&mut lock, mode))),
-            Actor::Barger => (Mode::Write, Some(take(&mut lock, Mode::Write))),
+            Actor::Handle(mode) | Actor::Barger(mode) | Actor::Daemon(mode) => {
+                (mode, Some(take(&mut lock, mode)))
+            }
             Actor::Quitter => (Mode::Write, lock.try_lock_for(Duration::from_millis(5)).unwrap()),
             Actor::Trier => (Mode::Write, lock.try_lock().unwrap()),
             _ => return self.board.end.pass(),

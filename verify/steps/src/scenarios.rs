@@ -49,6 +49,7 @@ impl Scenario {
 }
 
 const WRITER: Actor = Handle(Write);
+const BARGER: Actor = Barger(Write);
 const READER: Actor = Handle(Read);
 const SLOT: Actor = Handle(Slot);
 
@@ -83,24 +84,25 @@ pub const SCENARIOS: &[Scenario] = &[
     row("queue/second-in-line",     WRITER, Hold, &[Attached, Ahead(WRITER), Ahead(READER)], READER),
     row("queue/reader",             READER, Hold, &[Attached, Ahead(WRITER), Behind(READER)], WRITER),
     row("queue/slot",               SLOT,   Hold, &[Attached, Ahead(SLOT), Ahead(SLOT)], SLOT),
-    row("queue/barger",             Barger, Hold, &[Attached, Ahead(READER)], Barger),
+    row("queue/barger",             BARGER, Hold, &[Attached, Ahead(READER)], BARGER),
+    row("queue/slot-barger",        Barger(Slot), Hold, &[Attached, Ahead(SLOT), Ahead(Job(BothSlots))], Barger(Slot)),
     row("queue/give-up",            Quitter, Hold, &[Attached, Ahead(WRITER)], WRITER),
     Scenario {
         stop_for: Duration::from_millis(250),
         ..row("queue/passed-over",  Quitter, Hold, &[Attached, Ahead(WRITER)], WRITER)
     },
 
-    row("handover/to-a-writer",     WRITER, Release, &[Attached, Ahead(WRITER)], Barger),
-    row("handover/to-a-barger",     WRITER, Release, &[Attached], Barger),
+    row("handover/to-a-writer",     WRITER, Release, &[Attached, Ahead(WRITER)], BARGER),
+    row("handover/to-a-barger",     WRITER, Release, &[Attached], BARGER),
     row("handover/to-readers",      WRITER, Release, &[Attached, Ahead(READER), Ahead(READER)], WRITER),
     row("handover/from-a-reader",   READER, Release, &[Attached, Ahead(WRITER)], READER),
     row("handover/of-a-slot",       SLOT,   Release, &[Attached, Ahead(SLOT), Ahead(SLOT)], SLOT),
 
-    row("adopt/writer",             WRITER, Hold, &[Attached, Died(WRITER)], Barger),
+    row("adopt/writer",             WRITER, Hold, &[Attached, Died(WRITER)], BARGER),
     row("adopt/writer-by-a-try",    Trier,  Hold, &[Attached, Died(WRITER)], WRITER),
     row("adopt/reader-by-a-try",    Trier,  Hold, &[Attached, Died(READER)], READER),
     row("adopt/writer-by-a-reader", READER, Hold, &[Attached, Died(WRITER)], WRITER),
-    row("adopt/reader",             WRITER, Hold, &[Attached, Died(READER)], Barger),
+    row("adopt/reader",             WRITER, Hold, &[Attached, Died(READER)], BARGER),
     row("adopt/waiter",             WRITER, Hold, &[Attached, Ahead(WRITER), Died(WRITER)], WRITER),
 
     row("carry/writer",             Daemon(Write), Hold, &[Attached], WRITER),
