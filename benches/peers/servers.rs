@@ -1,6 +1,8 @@
 //! The library as servers use it: a pool's threads and tasks, and `lock_when`.
 
 use std::path::Path;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Barrier};
 use std::time::{Duration, Instant};
 
@@ -189,16 +191,26 @@ fn each_of(operations: u64, time: Duration) -> f64 {
 
 /// Nanoseconds for one hold, of eight threads.
 fn threads<L: Send>(open: impl Fn() -> L, hold: impl Fn(&mut L) + Sync) -> f64 {
-    let (cue, hold) = (&Barrier::new(9), &hold);
-    let start = std::thread::scope(|scope| {
-        for mut lock in [(); 8].map(|()| open()) {
-            scope.spawn(move || (cue.wait(), (0..HOLDS).for_each(|_| hold(&mut lock))));
-        }
+    let (cue, stop, hold) = (&Barrier::new(9), &AtomicBool::new(false), &hold);
+    std::thread::scope(|scope| {
+        let threads = [(); 8].map(|()| open()).map(|mut lock| {
+            scope.spawn(move || {
+                cue.wait();
+                let mut holds: u64 = 0;
+                while !stop.load(Relaxed) {
+                    hold(&mut lock);
+                    holds += 1;
+                }
+                holds
+            })
+        });
         let start = Instant::now();
         cue.wait();
-        start
-    });
-    each_of(8 * HOLDS, start.elapsed())
+        std::thread::sleep(Duration::from_millis(100));
+        stop.store(true, Relaxed);
+        let holds = threads.into_iter().map(|thread| thread.join().expect("a thread")).sum();
+        each_of(holds, start.elapsed())
+    })
 }
 
 /// Nanoseconds for one hold. If there are several tasks, each yields while it holds.

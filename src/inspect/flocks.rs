@@ -53,7 +53,7 @@ fn holder(file: &LockFile) -> Holder {
         let ((layout, epoch), hold) = (file.read_header(true).ok()??, HoldWord(word(HOLD)?));
         let id =
             hold.holder().filter(|&it| liveness::probe(&file.file, epoch, it) == Health::Alive)?;
-        let record = layout.record(id.index()).start;
+        let record = layout.members().record(id.index()).start;
         Some((
             hold,
             word(record + PID)? as u32,

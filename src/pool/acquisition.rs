@@ -6,7 +6,7 @@ use std::task::{Poll, Waker};
 use std::time::Duration;
 
 use super::background::{Background, Work, locked};
-use super::gate::{Gate, GateState, Line, Loan, Request};
+use super::gate::{CROWD, Gate, GateState, Line, Loan, Request};
 use super::guard::PoolHold;
 use crate::attach::Attacher;
 use crate::error::{Error, Result};
@@ -18,8 +18,6 @@ use crate::queue::{ChangeRequest, Order};
 use crate::sys::futex;
 use crate::wait::{Deadline, TIME_TO_RESPOND};
 
-/// With more sharers than this, readers share one member.
-const CROWD: usize = 8;
 /// Nothing ends a sleep whose file was cut, or whose thread was copied by a signal handler's fork.
 const LONGEST_SLEEP: Duration = Duration::from_secs(1);
 
@@ -36,7 +34,7 @@ impl Caller {
     /// might then never yield, to let the first waiter run.
     #[inline(always)]
     pub fn may_barge(self, mode: Mode, order: Order) -> bool {
-        (self, mode, order) == (Self::Thread, Mode::Exclusive, Order::Barge)
+        (self, order) == (Self::Thread, Order::Barge) && mode != Mode::Shared
     }
 
     fn line_for_tries(self) -> Line {

@@ -22,6 +22,8 @@ use crate::wait::Deadline;
 
 /// How many idle members are kept. Each has two descriptors, besides the mapped one that all share.
 const MOST_IDLE: usize = 17;
+/// With more sharers than this, readers share one member.
+pub const CROWD: usize = 8;
 /// How long running threads may go ahead of the first waiter.
 const BARGING_WINDOW: Duration = Duration::from_millis(1);
 
@@ -51,8 +53,9 @@ pub struct Request {
 pub struct Gate {
     pub order: Order,
     process: ProcessStamp,
-    /// The fast path. While no member is on loan, an idle one lies here. [`Gate::update`] closes the
-    /// place, and counts a member that was borrowed from it like any other loan.
+    /// The fast path: an idle member lies here, unless a writer or a crowd has members on loan.
+    /// [`Gate::update`] closes the place, and counts a member that was borrowed from it like any other
+    /// loan. A counted sharer may return here in the borrower's stead, which leaves the count right.
     spare: Spare<PooledLock>,
     has_waiters: AtomicBool,
     state: Mutex<GateState>,
@@ -156,7 +159,7 @@ impl Gate {
         let most = if state.closed { 0 } else { MOST_IDLE };
         let _surplus = (state.idle.len() > most).then(|| state.idle.split_off(most));
         let may_open = !has_waiters || self.order == Order::Barge && !state.no_barging;
-        if may_open && state.writers + state.sharers == 0 {
+        if may_open && state.writers == 0 && state.sharers < CROWD {
             state.idle.pop().into_iter().for_each(|pooled| self.spare.open(pooled));
         }
         drop(state);

@@ -89,7 +89,7 @@ pub fn run(
     // It tests whatever hold the victim has got since.
     run.start_staying(scenario.latecomer);
     if interruption == Interruption::StopBeside
-        && matches!(scenario.rival, Actor::Handle(_) | Actor::Barger)
+        && matches!(scenario.rival, Actor::Handle(_) | Actor::Barger(_))
     {
         run.kill_if_inside(rival);
     }
