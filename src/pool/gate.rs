@@ -296,7 +296,7 @@ impl GateState {
         let Some(mut loan) = self.lend_idle(mode) else { return false };
         let Lock { member, acquirer, .. } = &mut loan.get_mut().lock;
         if member.table().records_intact() {
-            acquirer.join_queue(member, mode, ticket.max(first.rank().0 + 1));
+            acquirer.join_queue(member, mode, ticket.max(first.ticket + 1));
         }
         let next = &mut self.lines[Line::Waiters as usize][1];
         (next.placed, next.is_in_file_queue) = (Some(loan), true);

@@ -45,7 +45,7 @@ const WOKEN: u64 = 1;
 pub struct Waiter {
     pub id: Id,
     pub mode: Mode,
-    ticket: u64,
+    pub ticket: u64,
 }
 
 impl Waiter {
