@@ -95,7 +95,9 @@ impl Request {
             return Ok(hold.clone_ref(py));
         }
         let hold = Py::new(py, Hold::new(lock, claim, grant))?;
-        let _ = self.usual_hold.set(hold.clone_ref(py));
+        if !grant.owner_died {
+            let _ = self.usual_hold.set(hold.clone_ref(py));
+        }
         Ok(hold)
     }
 

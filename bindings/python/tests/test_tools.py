@@ -1,9 +1,11 @@
 """`inspect` and `prune`."""
 
+import contextlib
 import json
 import os
 import pathlib
 import signal
+import sqlite3
 import subprocess
 
 import anonlock
@@ -83,6 +85,22 @@ class Prune(Scene):
                 print("in")
         """)
         self.assertEqual(output, "in\n")
+
+    def test_an_open_transaction_keeps_its_lock(self):
+        path = self.directory + "/rows.db"
+        with contextlib.closing(sqlite3.connect(path, isolation_level=None)) as database:
+            database.execute("create table rows (row)")
+            database.execute("begin exclusive")
+            self.outcomes(self.directory)
+            self.outcomes(path)
+            output = self.output_of(f"""
+                import sqlite3
+                try:
+                    sqlite3.connect({path!r}, timeout=0).execute("begin exclusive")
+                except sqlite3.OperationalError as error:
+                    print(error)
+            """)
+        self.assertEqual(output, "database is locked\n")
 
     def test_without_a_path_it_takes_the_named_locks(self):
         path = anonlock.Lock.named("build").lock_file
