@@ -135,6 +135,15 @@ class Slots(Scene):
                 self.assertEqual(inner.slot, 0)
         await writer
 
+    @in_loop
+    async def test_tasks_that_queue_together_are_not_urgent(self):
+        holder, work = self.holder(), self.lock.slot(2)(asyncio.sleep)
+        tasks = asyncio.gather(work(0), work(0))
+        await asyncio.to_thread(eventually, lambda: self.waiters() == 2)
+        self.assertFalse(any(it.urgent for it in anonlock.inspect(self.path).members))
+        holder.stdin.close()
+        await tasks
+
     def test_generators_that_end_out_of_order_free_their_own(self):
         def rows():
             with slots as hold:
