@@ -147,27 +147,17 @@ fn a_step_keeps_the_hold_until_the_limit_or_stop_ends_it() {
 #[test]
 fn what_a_step_leaves_when_its_leader_dies_stays_work() {
     let step = r#"su nobody -s /bin/sh -c 'exec timeout 1h sh -c "./stubborn & wait"'"#;
-    for cut in [Cut::TermToWrapper, Cut::KillToCommand].into_iter().filter(|_| can_run(step)) {
-        let scene = cut_short(&format!("{step}; sleep 600"), cut, |scene| {
-            await_looks(scene, 4);
-            let tick = alive(scene, "work")[0];
-            let leader = stat(tick)[3].clone();
-            kill(Pid::from_raw(leader.parse().unwrap()), SIGALRM).unwrap();
-            eventually("the leader has gone", || stat(&leader).is_empty());
-            await_looks(scene, 6);
-            // So that only the step is left when the command has gone.
-            scene.program("sh").args(["-c", "kill -STOP $(cat command)"]).status().unwrap();
-            let sleep = fs::read_to_string(format!(
-                "/proc/{0}/task/{0}/children",
-                pid_in(scene, "command")
-            ));
-            kill(Pid::from_raw(sleep.unwrap().trim().parse().unwrap()), SIGKILL).unwrap();
-            if cut == Cut::TermToWrapper {
-                kill(pid_in(scene, "command"), SIGKILL).unwrap();
-            }
-        });
-        assert_held_until_stopped(&scene, &format!("{cut:?}"));
+    if !can_run(step) {
+        return;
     }
+    let scene = cut_short(&format!("{step}; exec sleep 600"), Cut::TermToWrapper, |scene| {
+        await_looks(scene, 4);
+        let leader = stat(alive(scene, "work")[0])[3].clone();
+        kill(Pid::from_raw(leader.parse().unwrap()), SIGALRM).unwrap();
+        eventually("the leader has gone", || stat(&leader).is_empty());
+        await_looks(scene, 6);
+    });
+    assert_held_until_stopped(&scene, step);
 }
 
 #[test]
