@@ -9,7 +9,6 @@ use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use super::liveness::{self, STRIDE, Users};
 use super::location::Location;
 use super::lock_file::LockFile;
 use super::path::{descriptor_path, link_chain};
@@ -19,6 +18,8 @@ use crate::sys::{process, range_lock};
 /// Marks lie above every epoch's bytes. So whoever asks the kernel for any lock on the file is told of
 /// the member's proof of life first.
 pub const FIRST_BYTE: i64 = 1 << 62;
+/// The distance between two members' marks.
+const STRIDE: i64 = 4;
 
 /// Where the marks of `path` lie, which is absolute and has no links. That also depends on our root
 /// directory, since two containers may use one path for different files.
@@ -49,7 +50,8 @@ pub fn of_predecessor(location: &Location, file: Option<&LockFile>) -> Option<Ra
     let is_new = |file: &LockFile| {
         file.metadata.len() == 0
             && file.current_metadata().is_ok_and(|now| now.len() == 0)
-            && !matches!(liveness::users(&file.file, None), Ok(Users::Members))
+            // A lock of one byte is a member of a file that was emptied.
+            && !matches!(range_lock::find(&file.file, range_lock::EVERYTHING), Ok(Some(1)))
     };
     let path = match file {
         Some(file) => is_new(file).then(|| path_of(file))??,

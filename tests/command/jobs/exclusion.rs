@@ -2,7 +2,7 @@
 
 use std::process::Command;
 
-use crate::common::{Process, Scene, seccomp, text};
+use crate::common::{HOLD, Process, Scene, seccomp, text};
 
 fn shell_without_flock(scene: &Scene, script: &str) -> Command {
     let mut shell = scene.program("sh");
@@ -12,19 +12,22 @@ fn shell_without_flock(scene: &Scene, script: &str) -> Command {
 
 #[test]
 fn jobs_and_blocks_exclude_each_other_with_no_flock() {
-    let script = r#"
-        job() { "$ANONLOCK" run -f lock -n "$@"; }
-        others='flock -n lock echo "flock does nothing"; unset ANONLOCK_HOLDS
-            for mode in -x -s -j2; do
-                "$ANONLOCK" run -f lock -n $mode echo "a job got in"
-                "$ANONLOCK" hold -n $mode 8 8>>lock && echo "a block got in"
-            done'
-        job -c "$others"
-        ( "$ANONLOCK" hold 9 && eval "$others" ) 9>>lock
-        ( "$ANONLOCK" hold -s 9 && job echo "a writer got in" ) 9>>lock"#;
-    let scene = Scene::new();
-    let output = shell_without_flock(&scene, script).output().unwrap();
-    assert_eq!(text(&[output.stdout, output.stderr].concat()), "flock does nothing\n".repeat(2));
+    let try_all = r#"flock -n lock echo "flock does nothing"
+        for mode in $modes; do
+            "$ANONLOCK" run -f lock -n $mode echo "a job got in with $mode"
+            "$ANONLOCK" hold -n $mode 9 9>>lock && echo "a block got in with $mode"
+        done"#;
+    for (held, modes) in [("-x", "-x -s -j2"), ("-s", "-x")] {
+        let job = format!(r#""$ANONLOCK" run -f lock {held} -c '{HOLD}'"#);
+        let block = format!(r#"exec 9>>lock; "$ANONLOCK" hold {held} 9; {HOLD}"#);
+        for holder in [job, block] {
+            let scene = Scene::new();
+            let mut holder = Process::spawn(&mut shell_without_flock(&scene, &holder));
+            holder.entered();
+            let output = shell_without_flock(&scene, try_all).env("modes", modes).output().unwrap();
+            assert_eq!(text(&[output.stdout, output.stderr].concat()), "flock does nothing\n");
+        }
+    }
 }
 
 #[test]
