@@ -70,6 +70,7 @@ pub fn is_carried_token(token: u64) -> bool {
 /// | 24 | `has_begun` |
 /// | 25–63 | `time_limit` in milliseconds, or 0 |
 #[derive(Clone, Copy, Debug, Default)]
+#[cfg_attr(not(feature = "json"), allow(dead_code, reason = "only observers read it all"))]
 pub struct JobNote {
     /// Whether its time limit or `stop` has told its work to end.
     pub being_ended: bool,

@@ -14,7 +14,7 @@ use crate::processes::ancestry;
 /// One look at `/proc`, for any number of locks and jobs.
 #[derive(Default)]
 pub struct Processes {
-    /// Keepers first, and of those the oldest: until its `exec`, a command looks like its keeper.
+    /// Read only if some job has no keeper.
     all: OnceCell<Vec<Process>>,
     pub scan: ProcessScan,
 }
@@ -30,13 +30,14 @@ pub struct Supervisors {
 impl Processes {
     pub fn supervisors(&self, lock: &Outstanding, mut wanted: BTreeSet<usize>) -> Supervisors {
         let mut supervisors = Supervisors::default();
-        let all = || {
-            let mut all = Vec::from_iter(Process::all());
-            all.sort_by_key(|process| (!process.is_keeper(), process.start, process.pid));
-            all
-        };
-        let processes = (!wanted.is_empty()).then(|| self.all.get_or_init(all));
-        for process in processes.into_iter().flatten() {
+        if wanted.is_empty() {
+            return supervisors;
+        }
+        // The oldest first: until its `exec`, a command looks like its keeper.
+        let mut keepers = Vec::from_iter(self.scan.keepers());
+        keepers.sort_by_key(|keeper| (keeper.start, keeper.pid));
+        let all = std::iter::once_with(|| self.all.get_or_init(|| Process::all().collect()));
+        for process in keepers.into_iter().chain(all.flatten()) {
             let taken = lock.taken_by(process.pid, &self.scan);
             supervisors.some_are_hidden |= taken.is_none() && process.is_keeper();
             for member in taken.into_iter().flatten() {

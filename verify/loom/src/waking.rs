@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use crate::format::Mode::{self, Exclusive, Shared, Slot};
 use crate::format::layout::WAKE_REQUESTS;
-use crate::format::{Ending, Shape};
+use crate::format::{Ending, Shape, Table};
 use crate::member::Outcome;
 use crate::queue::Order::{self, Barge, Fifo};
 use crate::queue::{LAST_URGENT_TICKET, Queue};
@@ -152,35 +152,30 @@ fn two_waiters_that_leave_together_wake_a_third() {
     });
 }
 
-/// A pool's sharer draws its ticket on arrival, and joins later: ahead of a head that may be asleep.
-#[test]
-fn a_sharer_that_joins_with_an_earlier_ticket_strands_no_head() {
-    for pauses in [0, LONG] {
+/// One joins ahead of a head that may be asleep. The release races with that, or comes later.
+fn join_ahead(mode: Mode, ticket: fn(&Table) -> u64, pauses: &[(usize, usize)]) {
+    for &(before, after) in pauses {
         explore(TINY, 1, move |[mut a, b, c]| {
             a.take(Exclusive);
-            let ticket = Queue::draw_ticket(c.table());
+            let ticket = ticket(c.table());
             b.spawn(|b| b.take_turn(Exclusive, Fifo));
-            linger(LONG);
-            c.spawn(move |c| c.take_turn_from_place(Shared, ticket));
-            linger(pauses);
+            linger(before);
+            c.spawn(move |c| c.take_turn_from_place(mode, ticket));
+            linger(after);
             a.finish(Exclusive);
         });
     }
 }
 
-/// It arrives while the head falls asleep, or is fast asleep, and the release races with either.
+/// A pool's sharer draws its ticket on arrival, and joins later.
+#[test]
+fn a_sharer_that_joins_with_an_earlier_ticket_strands_no_head() {
+    join_ahead(Shared, Queue::draw_ticket, &[(LONG, 0), (LONG, LONG)]);
+}
+
 #[test]
 fn an_urgent_waiter_strands_no_head() {
-    for (before, after) in [(0, 0), (LONG, 0), (LONG, LONG)] {
-        explore(TINY, 1, move |[mut a, b, c]| {
-            a.take(Exclusive);
-            b.spawn(|b| b.take_turn(Exclusive, Fifo));
-            linger(before);
-            c.spawn(|c| c.take_turn_from_place(Exclusive, LAST_URGENT_TICKET));
-            linger(after);
-            a.finish(Exclusive);
-        });
-    }
+    join_ahead(Exclusive, |_| LAST_URGENT_TICKET, &[(0, 0), (LONG, 0), (LONG, LONG)]);
 }
 
 /// The release may wake the urgent waiter in place of the head, just as that waiter leaves.
