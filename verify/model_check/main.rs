@@ -8,6 +8,20 @@
 //! algorithms). The exhaustive check is then `table`, `state`, `search` and `progress`; `world` runs
 //! single executions for `schedules`, `lock_step` and `counterexample`. `linearizability` and `cost`
 //! stand apart, on `memory`.
+//!
+//! What the model lets processes do:
+//!
+//! - Seats (`--processes`): only the seated run rounds. In `rmw` each acquisition may begin with a
+//!   first attempt. A resignation outlasts the seat and the acquisition.
+//! - Giving up (`--give-ups`) can happen between any two rounds.
+//! - A crash (`--crashes`) can happen at any step. An adopter withdraws that identity through its
+//!   own permutation, and may crash too. A new process may then take the identity.
+//! - A snapshot in `rw` is one atomic step, or fails while somebody writes. The double scan behind
+//!   it is checked apart, against every interleaving of up to six writes: by two writers on two
+//!   registers, and by one on three.
+//!
+//! The search merges process states that have the same future, and system states that differ only
+//! in how the registers are numbered.
 
 #[path = "../../src/algorithm/mod.rs"]
 mod algorithm;

@@ -1,5 +1,17 @@
 //! The library's own concurrent code, compiled against a `sys` and a `liveness` that loom controls.
 //! See `docs/internals/verification.md`.
+//!
+//! The model differs from the real system:
+//!
+//! - Only sleeps shorter than 8 ms time out, and only once every thread sleeps. So the first
+//!   waiter's second look can make up for a missed wake-up, and the poll for a death cannot.
+//! - `SeqCst` is approximated. Loom's is too weak, so such a store is a swap and a fence, as on
+//!   x86. That would hide a weakened *load* of a register after it.
+//! - Loops are short. A contender gives up after one contested round, nobody spins, and the
+//!   permutations are fixed.
+//! - No load sees a store that is executed later.
+//! - Members die only where a scenario says, and none is stopped.
+//! - A pool's gate is not modelled. It is under an ordinary mutex.
 
 #![cfg(test)]
 #![allow(
