@@ -29,6 +29,7 @@ use crate::options::Options;
 use crate::queue::Order;
 use crate::sys;
 use crate::sys::process;
+use crate::sys::range_lock::FlockOperation;
 use crate::sys::range_lock::{self, EVERYTHING};
 use crate::wait::deadline::GRACE;
 
@@ -124,7 +125,7 @@ impl Block {
             None => request.layout(&self.location)?,
         };
         if ranges.is_empty() {
-            let _ = range_lock::flock(&self.description, libc::LOCK_UN);
+            let _ = range_lock::flock(&self.description, FlockOperation::Unlock);
         } else {
             self.end(&ranges);
         }
@@ -197,7 +198,7 @@ impl Block {
             range_lock::release(&self.description, mark);
             if DescriptorLocks::of(&self.description).ranges.iter().all(|lock| *lock == byte.next())
             {
-                let _ = range_lock::flock(&self.description, libc::LOCK_UN);
+                let _ = range_lock::flock(&self.description, FlockOperation::Unlock);
             }
         }
         range_lock::release(&self.description, byte.next());
@@ -243,7 +244,7 @@ impl Block {
         let request = OpenRequest { open_timeout: Some(Duration::ZERO), ..OpenRequest::default() };
         let adopter =
             (!members.is_empty()).then(|| Attacher::open(&self.location, request, Order::Fifo));
-        let _ = range_lock::flock(&self.description, libc::LOCK_UN);
+        let _ = range_lock::flock(&self.description, FlockOperation::Unlock);
         range_lock::release(&self.description, EVERYTHING);
         if let Some(Ok((_, mut adopter))) = adopter {
             members.iter().for_each(|byte| _ = adopter.adopt_if_dead(byte.id()));
@@ -253,13 +254,13 @@ impl Block {
     /// Two descriptions cannot both have an exclusive `flock`, so it is shared while it moves. That
     /// still keeps `flock -x` out. Returns false if a `flock -s` got in.
     fn take_flock_from(&self, own: &File, held: HoldKind) -> io::Result<bool> {
-        let (shell, share) = (&self.description, libc::LOCK_SH | libc::LOCK_NB);
+        let (shell, share) = (&self.description, FlockOperation::NonBlockingLockShared);
         let steps = match held {
             HoldKind::Exclusive => &[
                 (own, share),
                 (shell, share),
-                (own, libc::LOCK_UN),
-                (shell, libc::LOCK_EX | libc::LOCK_NB),
+                (own, FlockOperation::Unlock),
+                (shell, FlockOperation::NonBlockingLockExclusive),
             ][..],
             _ => &[(shell, share)],
         };

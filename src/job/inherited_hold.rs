@@ -12,6 +12,7 @@ use crate::format::Ending;
 use crate::format::layout::PID;
 use crate::format::record::JobNote;
 use crate::member::Member;
+use crate::sys::range_lock::FlockOperation;
 use crate::sys::range_lock::{self, EVERYTHING};
 
 /// Unlike a handle's hold, a forked child may release it. Dropping it only closes our descriptors.
@@ -73,7 +74,8 @@ impl InheritedHold {
     /// afterwards the member's record may be another's.
     pub fn release(&mut self) {
         // First, or the next job would win the lock and then have to wait for our `flock`.
-        let _ = self.descriptions.first().map(|file| range_lock::flock(file, libc::LOCK_UN));
+        let _ =
+            self.descriptions.first().map(|file| range_lock::flock(file, FlockOperation::Unlock));
         if self.member.table().intact() {
             self.member.clear_own();
         }

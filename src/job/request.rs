@@ -29,6 +29,7 @@ use crate::inspect::snapshot::{self, Snapshot};
 use crate::member::{Member, Outcome, sharers};
 use crate::options::Options;
 use crate::queue::{LAST_URGENT_TICKET, Order, QUEUED};
+use crate::sys::range_lock::FlockOperation;
 use crate::sys::{self, Descriptors, range_lock};
 use crate::wait::Acquirer;
 use crate::wait::deadline::Deadline;
@@ -174,8 +175,12 @@ impl Job {
         if alarm.is_none() {
             std::thread::sleep(timeout);
         }
-        let kind = if self.exclusive { libc::LOCK_EX } else { libc::LOCK_SH };
-        let operation = kind | if alarm.is_some() { 0 } else { libc::LOCK_NB };
+        let operation = match (self.exclusive, alarm.is_some()) {
+            (true, true) => FlockOperation::LockExclusive,
+            (true, false) => FlockOperation::NonBlockingLockExclusive,
+            (false, true) => FlockOperation::LockShared,
+            (false, false) => FlockOperation::NonBlockingLockShared,
+        };
         // The first description has our proof of life, so the two locks end together.
         let own = self.member.liveness().descriptions().next();
         match own.map_or(Ok(()), |file| range_lock::flock(file, operation)) {

@@ -12,7 +12,7 @@ use crate::format::layout::SINCE;
 use crate::format::{Mode, timestamp};
 use crate::lock::Lock;
 use crate::member::Outcome;
-use crate::sys::range_lock;
+use crate::sys::range_lock::{self, FlockOperation};
 
 #[doc(hidden)]
 impl Pool<Lock> {
@@ -55,9 +55,20 @@ impl Pool<Lock> {
 
 #[doc(hidden)]
 impl PoolGuard<Lock> {
-    /// Calls `flock(2)` on the member's own description, which a forked child closes. The caller
-    /// must unlock it before the hold ends.
-    pub fn flock(&self, operation: libc::c_int) -> io::Result<()> {
+    /// Takes a `flock(2)` without waiting, on the member's own description, which a forked child
+    /// closes. The caller must call [`Self::end_flock`] before the hold ends.
+    pub fn try_flock(&self, exclusive: bool) -> io::Result<()> {
+        self.flock(match exclusive {
+            true => FlockOperation::NonBlockingLockExclusive,
+            false => FlockOperation::NonBlockingLockShared,
+        })
+    }
+
+    pub fn end_flock(&self) {
+        let _ = self.flock(FlockOperation::Unlock);
+    }
+
+    fn flock(&self, operation: FlockOperation) -> io::Result<()> {
         let liveness = self.hold.loan().member().liveness();
         let own = liveness.lasts().then(|| liveness.description()).flatten();
         range_lock::flock(own.ok_or(nix::Error::EACCES)?, operation)

@@ -1,33 +1,26 @@
 //! Sleeping on a shared word.
 
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::{AtomicU32, AtomicU64};
 use std::time::Duration;
 
+use rustix::thread::futex::{self, Flags, Timespec};
+
 /// A futex is 32 bits wide: the low half of the word.
-fn low_half(word: &AtomicU64) -> *mut u32 {
+fn low_half(word: &AtomicU64) -> &AtomicU32 {
     let index = usize::from(cfg!(target_endian = "big"));
-    word.as_ptr().cast::<u32>().wrapping_add(index)
+    // SAFETY: the half lies within the word, and only the kernel reads it at this width.
+    unsafe { AtomicU32::from_ptr(word.as_ptr().cast::<u32>().add(index)) }
 }
 
 /// Sleeps while `word` holds `expected`, until a wake, a signal or the timeout.
 pub fn wait(word: &AtomicU64, expected: u64, timeout: Duration) {
-    let timeout = *nix::sys::time::TimeSpec::from(timeout).as_ref();
-    // SAFETY: the kernel only reads the word and the timeout, and both outlive the call.
-    unsafe {
-        libc::syscall(
-            libc::SYS_futex,
-            low_half(word),
-            libc::FUTEX_WAIT,
-            expected as u32,
-            &raw const timeout,
-        );
-    }
+    let timeout = Timespec::try_from(timeout).ok();
+    let _ = futex::wait(low_half(word), Flags::empty(), expected as u32, timeout.as_ref());
 }
 
 /// Wakes up to `count` of those that sleep on `word`, and says whether there was one.
 pub fn wake(word: &AtomicU64, count: i32) -> bool {
-    // SAFETY: the kernel only uses the address as a key.
-    unsafe { libc::syscall(libc::SYS_futex, low_half(word), libc::FUTEX_WAKE, count) > 0 }
+    futex::wake(low_half(word), Flags::empty(), count as u32).is_ok_and(|woken| woken > 0)
 }
 
 /// Whether reading the word at that address would fault. The kernel tries it, so no signal comes.

@@ -2,16 +2,15 @@
 
 use std::io;
 
+use rustix::io::Errno;
+use rustix::rand::{GetRandomFlags, getrandom};
+
 /// Fills `bytes` from the kernel's random source.
 pub fn fill_random(mut bytes: &mut [u8]) -> io::Result<()> {
     while !bytes.is_empty() {
-        // Not through `getrandom(3)`, which glibc lacks before 2.25.
-        // SAFETY: the pointer and the length describe `bytes`, which we may write.
-        let filled =
-            unsafe { libc::syscall(libc::SYS_getrandom, bytes.as_mut_ptr(), bytes.len(), 0) };
-        match nix::Error::result(filled) {
-            Ok(filled) => bytes = &mut bytes[filled as usize..],
-            Err(nix::Error::EINTR) => {}
+        match getrandom(&mut *bytes, GetRandomFlags::empty()) {
+            Ok(filled) => bytes = &mut bytes[filled..],
+            Err(Errno::INTR) => {}
             Err(errno) => return Err(errno.into()),
         }
     }

@@ -11,6 +11,7 @@ use std::os::unix::fs::MetadataExt;
 
 use nix::errno::Errno;
 use nix::fcntl::{F_OFD_GETLK, F_OFD_SETLK, F_SETLK, fcntl};
+pub use rustix::fs::FlockOperation;
 
 use super::process;
 
@@ -80,16 +81,15 @@ pub fn release(file: &File, range: Range<i64>) {
 }
 
 /// `flock(2)`, which locks the whole file and does not conflict with byte-range locks.
-pub fn flock(file: &File, operation: libc::c_int) -> io::Result<()> {
-    // SAFETY: the call takes no pointer.
-    Ok(Errno::result(unsafe { libc::flock(file.as_raw_fd(), operation) }).map(drop)?)
+pub fn flock(file: &File, operation: FlockOperation) -> io::Result<()> {
+    Ok(rustix::fs::flock(file, operation)?)
 }
 
 /// Whether another description has an exclusive `flock(2)`. No call asks that, and `/proc/locks`
 /// hides other PID namespaces, so `file` takes a shared one for an instant. It must have none.
 pub fn is_flocked_exclusively(file: &File) -> bool {
-    let shared = flock(file, libc::LOCK_SH | libc::LOCK_NB);
-    let _ = flock(file, libc::LOCK_UN);
+    let shared = flock(file, FlockOperation::NonBlockingLockShared);
+    let _ = flock(file, FlockOperation::Unlock);
     shared.is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock)
 }
 

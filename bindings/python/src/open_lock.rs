@@ -81,10 +81,8 @@ impl OpenLock {
     /// For a `FileLock` that has its hold: keeps filelock and `flock` out until `close`. It is only
     /// for other programs, since the registers have already decided among our own.
     fn try_flock(&self, py: Python<'_>, exclusive: bool) -> PyResult<bool> {
-        let operation = if exclusive { libc::LOCK_EX } else { libc::LOCK_SH };
-        let result = self.with_guard(py, |guard| {
-            guard.flock(operation | libc::LOCK_NB).inspect(|()| guard.show_time(true))
-        });
+        let result = self
+            .with_guard(py, |guard| guard.try_flock(exclusive).inspect(|()| guard.show_time(true)));
         match result.transpose() {
             Err(error) if error.kind() != ErrorKind::WouldBlock && self.check_path(py) => {
                 let (problem, path) = (error.kind().to_string(), self.path.as_os_str().to_owned());
@@ -110,7 +108,7 @@ impl OpenLock {
     fn close(&self, py: Python<'_>, finished: Option<bool>) {
         let Some(_shared) = self.pool.get(py).take() else { return };
         if self.takes_flock {
-            self.with_guard(py, |guard| (guard.show_time(false), guard.flock(libc::LOCK_UN)));
+            self.with_guard(py, |guard| (guard.show_time(false), guard.end_flock()));
         }
         self.holds(py).end_all(|claim| claim.lock == self.number, finished);
     }
