@@ -75,6 +75,9 @@ pub use pool::{Handle, Pool, PoolGuard, PoolReadGuard};
 pub use prune::{Pruned, prune};
 pub use queue::Order;
 pub use sys::fork::fork_count;
+/// For the C library. It is not API.
+#[doc(hidden)]
+pub use sys::thread::NoCancellation;
 
 /// So that the manual's code is compiled with the other examples.
 #[cfg(doctest)]

@@ -12,6 +12,7 @@ use crate::format::{Ending, Mode};
 use crate::guard::Guard;
 use crate::member::{Grant, Member, Outcome};
 use crate::options::Options;
+use crate::sys::thread::NoCancellation;
 use crate::sys::{ProcessStamp, Replaceable};
 use crate::wait::{Acquirer, Deadline};
 
@@ -241,6 +242,7 @@ impl Lock {
 
     #[cold]
     fn slow_path(&mut self, mode: Mode, timeout: Duration) -> Result<Option<Grant>> {
+        let _no_cancellation = NoCancellation::begin();
         let grant = self.wait(mode, Deadline::after(timeout))?;
         self.member.start_tracking();
         Ok(grant)

@@ -1,13 +1,39 @@
-//! Threads of our own, which take none of the program's signals.
+//! Threads of our own, which take none of the program's signals, and the cancellation of its threads.
 //!
 //! They are not the standard library's. Those start by locking a list of threads, and a forked
 //! child may have inherited that lock from a thread that it does not have.
 
-use std::ffi::c_void;
+use std::ffi::{c_int, c_void};
 use std::{io, ptr};
 
 /// As much as the standard library gives a thread, since the program's wakers run on it.
 const STACK_BYTES: usize = 2 << 20;
+
+/// The same in glibc and musl. The `libc` crate has neither this nor the function for Linux.
+const PTHREAD_CANCEL_DISABLE: c_int = 1;
+
+unsafe extern "C" {
+    safe fn pthread_setcancelstate(state: c_int, old: &mut c_int) -> c_int;
+}
+
+/// While it lives, `pthread_cancel` stays pending for this thread. To act on that in `open`, `close`
+/// or a sleep would unwind through Rust, which aborts. It costs two locked instructions, so a first
+/// attempt and a release, which reach no such call, go without. Benchmark rows: "C".
+pub struct NoCancellation(c_int);
+
+impl NoCancellation {
+    pub fn begin() -> Self {
+        let mut callers_state = 0;
+        pthread_setcancelstate(PTHREAD_CANCEL_DISABLE, &mut callers_state);
+        Self(callers_state)
+    }
+}
+
+impl Drop for NoCancellation {
+    fn drop(&mut self) {
+        pthread_setcancelstate(self.0, &mut 0);
+    }
+}
 
 /// Nobody joins the thread. If `work` panics, the process aborts.
 pub fn spawn<F: FnOnce() + Send + 'static>(work: F) -> io::Result<()> {

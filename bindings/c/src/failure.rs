@@ -36,24 +36,13 @@ impl From<anonlock::Error> for Failure {
 #[cfg(panic = "abort")]
 compile_error!("a panic must not abort the caller: use make, or `--profile bindings`");
 
-/// The same in glibc and musl. The `libc` crate has neither this nor the function for Linux.
-const PTHREAD_CANCEL_DISABLE: c_int = 1;
-
-unsafe extern "C" {
-    safe fn pthread_setcancelstate(state: c_int, old: &mut c_int) -> c_int;
-}
-
-/// Runs the body of an exported function. No panic gets past it, and the thread cannot be cancelled
-/// in it: that would unwind through Rust, which aborts. Even a lock call can reach `open` or `close`.
+/// Runs the body of an exported function. No panic gets past it.
 #[inline(always)]
 pub fn boundary(body: impl FnOnce() -> Result) -> c_int {
-    let mut callers_state = 0;
-    pthread_setcancelstate(PTHREAD_CANCEL_DISABLE, &mut callers_state);
     let outcome = catch_unwind(AssertUnwindSafe(body)).unwrap_or_else(|_| {
         let message = "a bug in anonlock, described on standard error; close the handle";
         Err(Failure::new(libc::ENOTRECOVERABLE, message))
     });
-    pthread_setcancelstate(callers_state, &mut 0);
     outcome.map_or_else(|Failure(errno)| errno, |()| 0)
 }
 

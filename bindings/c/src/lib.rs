@@ -15,7 +15,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::ptr::null_mut;
 use std::time::Duration;
 
-use anonlock::{Lock, Options};
+use anonlock::{Lock, NoCancellation, Options};
 
 use failure::{Failure, Result, boundary};
 use handle::{AnyLock, Handle, Mode};
@@ -76,6 +76,7 @@ pub unsafe extern "C" fn anonlock_named_data(
 /// Frees the handle. A hold that it still has ends as with anonlock_abandon(). NULL is fine.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn anonlock_close(lock: *mut Handle) -> c_int {
+    let _no_cancellation = NoCancellation::begin();
     // SAFETY: it is NULL or came from `open`, and the caller does not use it again.
     boundary(|| unsafe {
         if let Some(handle) = lock.as_ref() {
@@ -191,6 +192,7 @@ unsafe fn open(
     lock: *mut *mut Handle,
     opener: impl FnOnce(&OsStr) -> Result<AnyLock>,
 ) -> c_int {
+    let _no_cancellation = NoCancellation::begin();
     // SAFETY: each pointer is used only if it is not NULL.
     boundary(|| unsafe {
         if lock.is_null() {

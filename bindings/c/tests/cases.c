@@ -302,6 +302,13 @@ static void *call_while_cancelled(void *holder) {
     GIVES(ETIMEDOUT, anonlock_timedlock(lock, 20000000));
     OK(anonlock_unlock(holder));
     OK(anonlock_lock(lock));
+    /* A release that finds its file emptied lets go of it, with cancellation enabled. */
+    anonlock_t *emptied;
+    OK(anonlock_open("emptied", &emptied));
+    OK(anonlock_lock(emptied));
+    OK(truncate("emptied", 0));
+    OK(anonlock_unlock(emptied));
+    OK(anonlock_close(emptied));
     OK(anonlock_abandon(lock));
     /* The library's fork handler runs in the child, whose lock call then attaches anew.
      * A child that was cancelled would exit with 0. */
