@@ -54,7 +54,7 @@ impl Watches {
         if sleep.position == 0 {
             let as_head = self.head_since.get_or_insert_with(Instant::now).elapsed();
             // Among thousands of members, a watch costs more than a short hold takes. Benchmark row:
-            // "draining 10000".
+            // "draining 10,000".
             let pays = member.table().used() <= MOST_WATCHERS || as_head >= sleep.time;
             // With n slots, each of n holders may have watched n others.
             let allowed = pays && (1..=self.budget.isqrt()).contains(&sleep.holders.len());

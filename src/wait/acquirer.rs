@@ -16,10 +16,10 @@ use crate::queue::{NO_BARGING, Order, QUEUED, Waiter};
 /// streaks would cost throughput. Longer ones would add to the worst wait.
 const STREAK: Duration = Duration::from_millis(1);
 /// A streak of so many holds leaves no room for a second process, so its member then gives way.
-/// Benchmark row: "tiny" with 2 processes, whose shares are uneven without it.
+/// Benchmark row: "none" with 2 processes, whose shares are uneven without it.
 const FULL_STREAK: u32 = 512;
 /// Reading the clock costs more than a lock and unlock, so a streak does it after 1, 2, 4, … holds,
-/// and then after each so many. Benchmark rows: "tiny".
+/// and then after each so many. Benchmark rows: "none".
 const MOST_HOLDS_UNTIMED: u32 = 128;
 
 /// What one handle keeps from acquisition to acquisition, and from step to step of a wait.
