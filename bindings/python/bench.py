@@ -78,7 +78,7 @@ def in_tasks(tasks: int, turns: int) -> Measure:
         await asyncio.gather(*(work(it) for _ in range(tasks)))
         return (time.perf_counter() - start) / (tasks * turns) * 1e9
 
-    return lambda make: asyncio.run(run(make))
+    return lambda make: min(asyncio.run(run(make)) for _ in range(3))
 
 
 def contended(workers: int, start: Callable[..., Any], is_exclusive: bool = True) -> Measure:
@@ -205,10 +205,10 @@ def slot_rows() -> None:
 
 def task_rows() -> None:
     peer = ("`asyncio.Lock`", asyncio.Lock)
-    row("`async with lock:`", in_tasks(1, 5000), lock, *peer, rounds=15)
+    row("`async with lock:`", in_tasks(1, 1000), lock, *peer, rounds=15)
     row("1,000 tasks", in_tasks(1000, 2), lock, *peer, rounds=5)
     slots = (lambda: lock().slot(4), "`asyncio.Semaphore`", lambda: asyncio.Semaphore(4))
-    row("`async with slots:`", in_tasks(1, 5000), *slots)
+    row("`async with slots:`", in_tasks(1, 1000), *slots)
     row("1,000 tasks on 4 slots", in_tasks(1000, 2), *slots, rounds=5)
 
 
