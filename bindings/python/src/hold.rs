@@ -51,13 +51,8 @@ impl Hold {
         this
     }
 
-    #[pyo3(signature = (kind, _error, _trace, /))]
-    fn __exit__(
-        &self,
-        kind: &Bound<'_, PyAny>,
-        _error: &Bound<'_, PyAny>,
-        _trace: &Bound<'_, PyAny>,
-    ) {
+    #[pyo3(signature = (kind, /, *_rest))]
+    fn __exit__(&self, kind: &Bound<'_, PyAny>, _rest: &Bound<'_, PyTuple>) {
         if self.claim.form == Form::Call {
             self.lock.get().holds(kind.py()).exit(&self.claim, kind.is_none());
         }

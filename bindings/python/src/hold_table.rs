@@ -48,6 +48,11 @@ impl Claim {
     pub fn is_slot(&self) -> bool {
         matches!(self.mode, Mode::Slot(_))
     }
+
+    /// Whether `release()` and `abandon()` may end it.
+    pub fn is_plain(&self) -> bool {
+        self.form != Form::AsyncWith
+    }
 }
 
 /// What a new holder is told.
@@ -188,6 +193,24 @@ impl HoldTable {
         while let Some(index) = self.levels.iter().rposition(|it| chosen(&it.claim)) {
             self.end(index, finished);
         }
+    }
+
+    /// Ends `owner`'s latest `acquire()` in that mode. Failing that, for a slot it ends another
+    /// thread's oldest, and otherwise any plain level of `owner`. Returns false if there is none.
+    pub fn release(&mut self, lock: u64, owner: Owner, mode: Mode) -> bool {
+        let fit = |it: &Claim| (it.mode == mode, it.form == Form::Call);
+        let own = self.levels_of(lock, owner).filter(|(_, it)| it.claim.is_plain());
+        let best = own.map(|(index, it)| (fit(&it.claim), index)).max();
+        let is_anothers = |Level { claim, .. }: &Level| {
+            let is_inherited = claim.owner.thread.fork_count != owner.thread.fork_count;
+            claim.lock == lock && fit(claim) == (true, true) && !is_inherited
+        };
+        let index = match (best, mode) {
+            (Some(((true, true), index)), _) => Some(index),
+            (_, Mode::Slot(_)) => self.levels.iter().position(is_anothers),
+            _ => best.map(|(_, index)| index),
+        };
+        index.inspect(|&index| self.end(index, Some(true))).is_some()
     }
 
     /// The exit of a block. If its level was released inside it, a later `acquire()` has replaced that.

@@ -1,6 +1,6 @@
 //! What the native code needs from the interpreter that it runs in.
 //!
-//! Nothing here is imported on first use or kept in a static. An import fails while the interpreter
+//! No module or class is imported on first use or kept in a static. An import fails while the interpreter
 //! exits, and each sub-interpreter has modules and a `Timeout` class of its own.
 
 use std::hint::black_box;
@@ -11,7 +11,7 @@ use std::sync::OnceLock;
 use anonlock::ErrorKind;
 use pyo3::exceptions::{PyOSError, PyValueError};
 use pyo3::prelude::*;
-use pyo3::types::{PyDict, PyString, PyTuple};
+use pyo3::types::{PyDict, PyTuple};
 use pyo3::{ffi, intern};
 
 use crate::owner::{Owner, Site, Thread, unique_number};
@@ -25,7 +25,6 @@ pub struct Interpreter {
     greenlet_hub: Py<PyAny>,
     /// Sleeps until a `Wait` ends.
     pub block: Py<PyAny>,
-    greenlet_name: Py<PyString>,
     /// `greenlet.getcurrent`, once the program has imported it.
     current_greenlet: OnceLock<Py<PyAny>>,
 }
@@ -34,24 +33,14 @@ pub struct Interpreter {
 impl Interpreter {
     #[new]
     fn new(
-        py: Python<'_>,
         modules: Py<PyDict>,
         timeout_class: Py<PyAny>,
         current_task: Py<PyAny>,
         greenlet_hub: Py<PyAny>,
         block: Py<PyAny>,
     ) -> Self {
-        let greenlet_name = PyString::intern(py, "greenlet").unbind();
         let current_greenlet = OnceLock::new();
-        Self {
-            modules,
-            timeout_class,
-            current_task,
-            greenlet_hub,
-            block,
-            greenlet_name,
-            current_greenlet,
-        }
+        Self { modules, timeout_class, current_task, greenlet_hub, block, current_greenlet }
     }
 
     /// Numbers for the calling process, thread and greenlet, which no later one reuses.
@@ -65,7 +54,7 @@ impl Interpreter {
     #[inline(always)]
     pub fn caller(&self, py: Python<'_>, task: Option<u64>) -> Owner {
         if self.current_greenlet.get().is_none() {
-            if let Ok(Some(module)) = self.modules.bind(py).get_item(&self.greenlet_name) {
+            if let Ok(Some(module)) = self.modules.bind(py).get_item(intern!(py, "greenlet")) {
                 self.found_greenlet(&module);
             }
         }

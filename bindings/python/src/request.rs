@@ -11,7 +11,7 @@ use pyo3::prelude::*;
 use pyo3::types::{PyDict, PyTuple};
 
 use crate::hold::Hold;
-use crate::hold_table::{Claim, Form, Grant, Level, Mode};
+use crate::hold_table::{Claim, Form, Grant, Mode};
 use crate::interpreter::site;
 use crate::open_lock::OpenLock;
 use crate::owner::{OpenBlocks, Owner};
@@ -64,21 +64,6 @@ impl Request {
         if blocking { duration(timeout.unwrap_or(self.timeout())) } else { Duration::ZERO }
     }
 
-    /// Takes the lock, in a plain call or block.
-    #[inline(always)]
-    fn take(
-        lock: &Bound<'_, OpenLock>,
-        claim: &mut Claim,
-        limit: impl FnOnce() -> Duration,
-    ) -> PyResult<Grant> {
-        if let Some(grant) = take_at_once(lock, claim)? {
-            return Ok(grant);
-        }
-        let hold = Wait::new(lock, *claim, limit())?.block(lock.py())?;
-        *claim = hold.claim;
-        Ok(hold.grant)
-    }
-
     /// Notes that `caller` has the lock, and is about to run a block.
     #[inline(always)]
     fn open_block(
@@ -101,39 +86,18 @@ impl Request {
         Ok(hold)
     }
 
-    #[inline(always)]
-    fn leave_block(&self, py: Python<'_>, is_async: bool, finished: bool) -> PyResult<()> {
-        let (lock, mode) = self.bound(py)?;
-        let (lock, blocks) = (lock.get(), &self.blocks[usize::from(is_async)]);
-        let mut block = blocks.leave_only(py);
-        if block.is_none() {
-            let task = if is_async { lock.interpreter().current_task(py)? } else { None };
-            let site = matches!(mode, Mode::Slot(_)).then(|| site(py, is_async)).flatten();
-            let found = blocks.leave(py, lock.interpreter().caller(py, task), site);
-            block = found.map_err(|problem| lock.refusal(problem))?;
-        }
-        if let Some(block) = &block {
-            lock.holds(py).exit(block, finished);
-        }
-        Ok(())
-    }
-
     /// The lock, and the owner whose levels `release()` and `abandon()` end.
     fn releaser<'a>(&'a self, py: Python<'a>) -> PyResult<(&'a OpenLock, Owner)> {
         let lock = self.bound(py)?.0.get();
-        Ok((lock, lock.current_owner(py, lock.interpreter().caller(py, None), is_plain)?))
+        Ok((lock, lock.current_owner(py, lock.interpreter().caller(py, None), Claim::is_plain)?))
     }
 
     fn release_all(&self, py: Python<'_>, finished: bool) -> PyResult<()> {
         let (lock, owner) = self.releaser(py)?;
-        let is_own = |it: &Claim| it.lock == lock.number && it.owner.is(&owner) && is_plain(it);
+        let is_own = |it: &Claim| it.lock == lock.number && it.owner.is(&owner) && it.is_plain();
         lock.holds(py).end_all(is_own, Some(finished));
         Ok(())
     }
-}
-
-fn is_plain(claim: &Claim) -> bool {
-    claim.form != Form::AsyncWith
 }
 
 /// Enters a hold that the caller has, or makes a first attempt. In the former case the claim becomes
@@ -190,13 +154,15 @@ impl Request {
         timeout: Option<f64>,
         poll_interval: Option<f64>,
         blocking: Option<&Bound<'_, PyAny>>,
-    ) -> PyResult<Hold> {
+    ) -> PyResult<Py<Hold>> {
         let _ = poll_interval;
         let limit = self.limit(timeout.map(number).transpose()?, blocking.map(flag).transpose()?);
         let (lock, mode) = self.bound(py)?;
         let mut claim = lock.get().claim(py, None, mode, Form::Call);
-        let grant = Self::take(lock, &mut claim, || limit)?;
-        Ok(Hold::new(lock, claim, grant))
+        match take_at_once(lock, &mut claim)? {
+            Some(grant) => Py::new(py, Hold::new(lock, claim, grant)),
+            None => Wait::new(lock, claim, limit)?.block(py),
+        }
     }
 
     /// Undoes one `acquire()` of the caller, or with `force` all. Without one, it does nothing.
@@ -209,24 +175,11 @@ impl Request {
             return self.release_all(py, true);
         }
         let ((lock, owner), mode) = (self.releaser(py)?, self.bound(py)?.1);
-        let mut holds = lock.holds(py);
-        let own = holds.levels_of(lock.number, owner).filter(|(_, it)| is_plain(&it.claim));
-        let fit = |it: &Level| (it.claim.mode == mode, it.claim.form == Form::Call);
-        let mut found = own.max_by_key(|(_, it)| fit(it));
-        if matches!(mode, Mode::Slot(_)) && found.is_none_or(|(_, it)| fit(it) != (true, true)) {
-            let ours = (lock.number, owner.thread.fork_count);
-            let is_ours = |it: &Claim| (it.lock, it.owner.thread.fork_count) == ours;
-            let mut all = holds.levels.iter().enumerate();
-            found = all.find(|(_, it)| is_ours(&it.claim) && fit(it) == (true, true));
-            if found.is_none() {
-                let problem = "a slot was released more often than acquire() took one";
-                return Err(PyValueError::new_err(format!("{}: {problem}", lock.path.display())));
-            }
+        if lock.holds(py).release(lock.number, owner, mode) || !matches!(mode, Mode::Slot(_)) {
+            return Ok(());
         }
-        if let Some((index, _)) = found {
-            holds.end(index, Some(true));
-        }
-        Ok(())
+        let problem = "a slot was released more often than acquire() took one";
+        Err(PyValueError::new_err(format!("{}: {problem}", lock.path.display())))
     }
 
     /// Like `release(force=True)`, but the next holder sees `owner_died`.
@@ -238,8 +191,11 @@ impl Request {
         let (lock, mode) = self.bound(py)?;
         let mut claim = lock.get().claim(py, None, mode, Form::With);
         let caller = claim.owner;
-        let grant = Self::take(lock, &mut claim, || self.limit(None, None))?;
-        self.open_block(lock, caller, claim, grant)
+        match take_at_once(lock, &mut claim)? {
+            Some(grant) => self.open_block(lock, caller, claim, grant),
+            None => self
+                ._open_block(py, Wait::new(lock, claim, self.limit(None, None))?.block(py)?.get()),
+        }
     }
 
     /// With this signature PyO3 parses no arguments. Benchmark row: "`with lock:`".
@@ -249,7 +205,7 @@ impl Request {
         args: &Bound<'_, PyTuple>,
         _kwargs: Option<&Bound<'_, PyDict>>,
     ) -> PyResult<()> {
-        self.leave_block(args.py(), false, args.get_borrowed_item(0)?.is_none())
+        self._leave_block(args.py(), false, args.get_borrowed_item(0)?.is_none())
     }
 
     /// Whether this thread, greenlet or task holds the lock.
@@ -312,11 +268,25 @@ impl Request {
         }
     }
 
+    /// For a hold that had to be waited for.
     fn _open_block(&self, py: Python<'_>, hold: &Hold) -> PyResult<Py<Hold>> {
         self.open_block(self.bound(py)?.0, hold.claim.owner, hold.claim, hold.grant)
     }
 
-    fn _leave_task(&self, py: Python<'_>, finished: bool) -> PyResult<()> {
-        self.leave_block(py, true, finished)
+    #[inline(always)]
+    fn _leave_block(&self, py: Python<'_>, is_async: bool, finished: bool) -> PyResult<()> {
+        let (lock, mode) = self.bound(py)?;
+        let (lock, blocks) = (lock.get(), &self.blocks[usize::from(is_async)]);
+        let mut block = blocks.leave_only(py);
+        if block.is_none() {
+            let task = if is_async { lock.interpreter().current_task(py)? } else { None };
+            let site = matches!(mode, Mode::Slot(_)).then(|| site(py, is_async)).flatten();
+            let found = blocks.leave(py, lock.interpreter().caller(py, task), site);
+            block = found.map_err(|problem| lock.refusal(problem))?;
+        }
+        if let Some(block) = &block {
+            lock.holds(py).exit(block, finished);
+        }
+        Ok(())
     }
 }

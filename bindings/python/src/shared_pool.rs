@@ -11,9 +11,6 @@ use pyo3::prelude::*;
 use crate::hold_table::HoldTable;
 use crate::state_cell::StateCell;
 
-/// A device and an inode.
-type FileId = (u64, u64);
-
 /// Each with the fork count and the group for which [`SharedPool::find`] gives it, if any.
 type Listed = (Weak<SharedPool>, Option<(u64, usize)>);
 
@@ -23,19 +20,17 @@ pub struct SharedPool {
     pub pool: Pool<Lock>,
     /// The same for every pool on this file, however its path was spelled.
     pub holds: Arc<StateCell<HoldTable>>,
-    id: FileId,
 }
 
 impl SharedPool {
     /// Others of its `group` may use it too. A thousand waiters then need no more descriptors than one.
     pub fn new(py: Python<'_>, lock: Lock, group: Option<usize>) -> Arc<Self> {
         let pool = Pool::new(lock);
-        let id = file_id(pool.metadata());
         let mut pools = POOLS.get(py);
         pools.retain(|(pool, _)| pool.strong_count() > 0);
         let mut open = pools.iter().filter_map(|(pool, _)| pool.upgrade());
-        let holds = open.find(|it| it.id == id).map(|it| Arc::clone(&it.holds));
-        let new = Arc::new(Self { pool, holds: holds.unwrap_or_default(), id });
+        let holds = open.find(|it| it.is_on(pool.metadata())).map(|it| Arc::clone(&it.holds));
+        let new = Arc::new(Self { pool, holds: holds.unwrap_or_default() });
         pools.push((Arc::downgrade(&new), group.map(|group| (fork_count(), group))));
         new
     }
@@ -51,7 +46,7 @@ impl SharedPool {
     pub fn check_path(&self, py: Python<'_>) -> bool {
         // Nobody can set an emptied file up again while we have it open.
         let now = self.pool.path().metadata();
-        let is_there = now.is_ok_and(|now| now.len() > 0 && file_id(&now) == self.id);
+        let is_there = now.is_ok_and(|now| now.len() > 0 && self.is_on(&now));
         if !is_there {
             let mut pools = POOLS.get(py);
             let ours = pools.iter_mut().filter(|(pool, _)| std::ptr::eq(pool.as_ptr(), self));
@@ -59,8 +54,8 @@ impl SharedPool {
         }
         is_there
     }
-}
 
-fn file_id(metadata: &Metadata) -> FileId {
-    (metadata.dev(), metadata.ino())
+    fn is_on(&self, file: &Metadata) -> bool {
+        (file.dev(), file.ino()) == (self.pool.metadata().dev(), self.pool.metadata().ino())
+    }
 }

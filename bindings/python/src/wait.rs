@@ -65,19 +65,17 @@ impl Wait {
 
     /// Sleeps until the wait ends, or a signal's handler raises an exception.
     #[cold]
-    pub fn block(self, py: Python<'_>) -> PyResult<Hold> {
+    pub fn block(self, py: Python<'_>) -> PyResult<Py<Hold>> {
         if let Some(hold) = self.poll(py, None)? {
-            return Ok(hold);
+            return Py::new(py, hold);
         }
         let (number, wait) = (self.claim.number, Bound::new(py, self)?);
         let lock = wait.get().lock.bind(py);
         let hold = call(lock.get().interpreter().block.bind(py), (&wait,));
         wait.get().close(py);
         // A signal's handler may have raised its exception just after the lock was won.
-        let hold =
-            hold.inspect_err(|_| lock.get().holds(py).end_all(|it| it.number == number, None))?;
-        let &Hold { claim, grant, .. } = hold.cast::<Hold>()?.get();
-        Ok(Hold::new(lock, claim, grant))
+        let undo = |_: &PyErr| lock.get().holds(py).end_all(|it| it.number == number, None);
+        Ok(hold.inspect_err(undo)?.cast_into::<Hold>()?.unbind())
     }
 }
 
@@ -98,13 +96,12 @@ impl Wait {
         let anew = || lock.future(py, self.claim.mode, remaining);
         let mut future = pending.map_or_else(anew, |(future, _)| Ok(future))?;
         let is_due = self.may_overtake && self.began.elapsed() >= OVERTAKE_AFTER;
-        let result = if let Poll::Ready(result) =
-            future.as_mut().poll(&mut Context::from_waker(waker))
-        {
-            result
-        } else if let Some(guard) = is_due.then(|| lock.overtake(py, self.claim.mode)).flatten() {
-            Ok(Some(guard))
-        } else {
+        let overtake = || is_due.then(|| lock.overtake(py, self.claim.mode)).flatten();
+        let result = match future.as_mut().poll(&mut Context::from_waker(waker)) {
+            Poll::Ready(result) => Some(result),
+            Poll::Pending => overtake().map(|guard| Ok(Some(guard))),
+        };
+        let Some(result) = result else {
             lock.holds(py).pending.insert(self.key, (future, waker.clone()));
             return Ok(None);
         };

@@ -74,10 +74,9 @@ class _Singletons(abc.ABCMeta):
                         return new
         assert first is not None
         asked, now = new._options, {**first._options, **vars(first._changed)}
-        differing = [name for name in asked if asked[name] != now[name]]
         if asked["timeout"] < 0 and now["timeout"] < 0:  # Neither has a limit.
-            differing = [name for name in differing if name != "timeout"]
-        if differing:
+            now["timeout"] = asked["timeout"]
+        if differing := [name for name in asked if asked[name] != now[name]]:
             raise ValueError(f"{new.lock_file}: the singleton has another {', '.join(differing)}")
         return first
 

@@ -31,7 +31,7 @@ class Request(_native.Request):
     async def __aexit__(
         self, kind: type[BaseException] | None, error: BaseException | None, traceback: object
     ) -> None:
-        self._leave_task(kind is None)
+        self._leave_block(True, kind is None)
 
     def __reduce__(self) -> tuple[object, ...]:
         """A copy is the same request to a copy of the lock, and holds nothing."""
