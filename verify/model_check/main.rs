@@ -11,6 +11,8 @@
 //!
 //! What the model lets processes do:
 //!
+//! - A process may stay out for ever, or walk away when a round tells it to wait. In a fair cycle
+//!   all others keep moving, and the dead are adopted in the end.
 //! - Seats (`--processes`): only the seated run rounds. In `rmw` each acquisition may begin with a
 //!   first attempt. A resignation outlasts the seat and the acquisition.
 //! - Giving up (`--give-ups`) can happen between any two rounds.
