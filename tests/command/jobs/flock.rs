@@ -98,17 +98,15 @@ fn wait_does_not_take_a_later_jobs_flock_for_another_programs() {
     eventually("it returns", || wait.child.try_wait().unwrap().is_some());
 }
 
+/// `dump` takes such a `flock` for an instant.
 #[test]
-fn looking_at_a_free_lock_makes_no_try_fail() {
+fn a_try_gives_a_shared_flock_a_moment_to_end() {
     let scene = Scene::new();
     assert!(scene.is_free());
-    std::thread::scope(|scope| {
-        let tries = scope.spawn(|| (0..100).all(|_| scene.is_free()));
-        while !tries.is_finished() {
-            scene.snapshot();
-        }
-        assert!(tries.join().unwrap());
-    });
+    let _reader = flock_holder(&scene, "-s");
+    let start = std::time::Instant::now();
+    assert!(!scene.is_free());
+    assert!(start.elapsed().as_millis() >= 100);
 }
 
 #[test]
