@@ -22,6 +22,7 @@ unsafe extern "C" {
 pub struct NoCancellation(c_int);
 
 impl NoCancellation {
+    /// Disables cancellation until the value is dropped.
     pub fn begin() -> Self {
         let mut callers_state = 0;
         pthread_setcancelstate(PTHREAD_CANCEL_DISABLE, &mut callers_state);
