@@ -175,7 +175,7 @@ impl Queued {
     /// A `Fifo` waiter spins in its place, where nobody who comes later can pass it, and only if at
     /// most one is ahead. Benchmark rows: "`Fifo`", with 2 processes.
     fn spin_in_turn(&self, member: &mut Member) -> ControlFlow<Outcome> {
-        for () in spin::backoff() {
+        for () in spin::eagerly() {
             match member.queue().ahead_of(self.waiter).take(2).count() {
                 0 => self.attempt(member)?,
                 1 => {}

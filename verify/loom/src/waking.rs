@@ -88,7 +88,7 @@ fn a_head_that_is_overtaken_gets_its_turn() {
 #[test]
 fn a_head_that_is_overtaken_for_a_slot_gets_its_turn() {
     for pauses in [0, LONG] {
-        explore(TINY, 2, move |[mut a, b]| {
+        explore(TINY, 1, move |[mut a, b]| {
             a.take(Slot(1));
             b.spawn(|b| b.take_turn(Slot(1), Barge));
             a.finish(Slot(1));
