@@ -12,6 +12,7 @@ mod failure;
 mod hints;
 mod hold;
 mod lookup;
+mod mailbox;
 mod man;
 mod output;
 mod processes;

@@ -101,11 +101,6 @@ impl Received {
         matches!(self.sender, Sender::Process(sender, _) if sender == pid)
     }
 
-    /// The sender's pid, or 0.
-    pub fn pid(&self) -> u32 {
-        if let Sender::Process(pid, _) = self.sender { pid } else { 0 }
-    }
-
     pub fn value(&self) -> Option<u64> {
         if let Sender::Process(_, value) = self.sender { value } else { None }
     }

@@ -16,7 +16,7 @@ use nix::sys::signal::kill;
 use nix::unistd::Pid;
 
 use super::environment;
-use crate::processes::ancestry;
+use crate::processes::{self, ancestry};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Enclosing {
@@ -88,8 +88,9 @@ pub fn find(
 fn job_among_ancestors(location: &Location, holds: &[RecordedHold]) -> Option<Enclosing> {
     holds.first()?;
     let is_carrier = |pid: u32| holds.iter().any(|hold| hold.carried && hold.pid == pid);
-    let may_hold = |it: &Process| it.is_keeper() || is_carrier(it.pid);
-    ancestry(std::process::id()).filter(may_hold).find_map(|ancestor| {
+    let family = Vec::from_iter(ancestry(std::process::id()));
+    let carriers = family.iter().filter(|it| is_carrier(it.pid));
+    keepers_in(&family).chain(carriers).find_map(|ancestor| {
         let file = location.path.metadata().ok()?;
         let Some(locks) = ProcessScan::default().locked_by(ancestor.pid, &file) else {
             let is_its_job = |hold: &RecordedHold| !hold.carried && hold.pid == ancestor.parent;
@@ -101,8 +102,20 @@ fn job_among_ancestors(location: &Location, holds: &[RecordedHold]) -> Option<En
     })
 }
 
-fn keepers() -> impl Iterator<Item = u32> {
-    ancestry(std::process::id()).filter(Process::is_keeper).map(|keeper| keeper.pid)
+/// The keepers among our ancestors, without one that has only adopted us as a daemon.
+fn keepers_in(family: &[Process]) -> impl Iterator<Item = &Process> {
+    let is_work = |child: &Process, keeper: &Process| {
+        let command =
+            processes::children(keeper.pid, keeper.pid).and_then(|it| it.first().copied());
+        child.session == keeper.session
+            || command.is_none_or(|pid| [child.pid, child.session].contains(&pid))
+    };
+    let pairs = family.iter().zip(family.iter().skip(1));
+    pairs.filter(move |(child, it)| it.is_keeper() && is_work(child, it)).map(|(_, keeper)| keeper)
+}
+
+fn keepers() -> Vec<u32> {
+    keepers_in(&Vec::from_iter(ancestry(std::process::id()))).map(|keeper| keeper.pid).collect()
 }
 
 /// When a process started, in 48 bits: the clock tick, and then the low bits of the pid, which order

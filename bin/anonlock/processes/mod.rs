@@ -1,5 +1,7 @@
 //! Other processes: which are a job's work, naming them in messages, and signalling them.
 
+mod canary;
+mod descriptors;
 mod pidfd;
 mod tree;
 mod work;
@@ -7,8 +9,10 @@ mod work;
 use anonlock::cli::{Process, escape};
 use anonlock::{MemberInfo, State};
 
+pub use canary::Canary;
+pub use descriptors::close_descriptors_but;
 pub use pidfd::SendSignal;
-pub use tree::ancestry;
+pub use tree::{ancestry, children};
 pub use work::Work;
 
 const MOST_NAMED: usize = 8;

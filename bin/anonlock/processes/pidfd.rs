@@ -1,4 +1,4 @@
-//! Signalling a process whose pid may be reused at any time.
+//! Signalling a process whose pid may be reused at any time, and learning how it ended.
 
 use std::os::fd::{AsRawFd, FromRawFd, OwnedFd, RawFd};
 
@@ -44,7 +44,19 @@ impl SendSignal for Process {
     }
 }
 
-fn open(pid: u32) -> nix::Result<OwnedFd> {
+/// Whether the process exited with 0. That is known only once it has been reaped, and since Linux 6.15.
+pub fn has_succeeded(pidfd: &OwnedFd) -> Option<bool> {
+    let exit = u64::from(libc::PIDFD_INFO_EXIT);
+    // SAFETY: zeros are a valid `pidfd_info`, which is all that the call writes.
+    unsafe {
+        let mut info: libc::pidfd_info = std::mem::zeroed();
+        info.mask = exit;
+        let result = libc::ioctl(pidfd.as_raw_fd(), libc::PIDFD_GET_INFO, &mut info);
+        (result == 0 && info.mask & exit != 0).then_some(info.exit_code == 0)
+    }
+}
+
+pub fn open(pid: u32) -> nix::Result<OwnedFd> {
     // SAFETY: the call takes no pointer, and a descriptor that it returns is new.
     unsafe {
         let descriptor = Errno::result(libc::syscall(libc::SYS_pidfd_open, pid, 0))?;

@@ -4,16 +4,20 @@
 //! The keeper is a subreaper, so all of them stay among its descendants. A step and a daemon both
 //! make a session, and differ only in whether their starter lets go of them. Nothing tells a
 //! subreaper that it has adopted a process, so the keeper looks at its tree while the job runs.
+//!
+//! A starter that is killed makes an orphan too. Where the kernel tells how it ended, that decides.
+//! Elsewhere, it has let go if the job runs on normally for a moment.
 
 use std::cell::LazyCell;
 use std::collections::{HashMap, HashSet};
 use std::ops::RangeInclusive;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::time::{Duration, Instant};
 
 use anonlock::cli::process::{Process, are_visible};
 use nix::time::ClockId;
 
-use super::pidfd::SendSignal;
+use super::pidfd::{self, SendSignal};
 use super::tree::{self, Descendant, session_of};
 
 /// The time between two looks, which grows with the job's age.
@@ -26,10 +30,12 @@ const PROBATION: [Duration; 2] = [Duration::from_millis(20), Duration::from_mill
 /// A younger leader of a session may be between a daemon's two forks, and is not yet taken for a step.
 /// The longer age is for one that has run no program since its fork. Both are in ticks of 10 ms.
 const LEAST_STEP_AGE: [u64; 2] = [5, 100];
+/// Each watched session takes two descriptors.
+const MOST_WATCHED: usize = 100;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Session {
-    /// Its starter has waited for it. If its leader dies, what that leaves stays a step.
+    /// Its starter has waited for it. What its leader leaves stays a step, unless that exited with 0.
     Step,
     /// Its starter has let go of it. It becomes a daemon's if the job still runs normally at `until`.
     Adopted {
@@ -50,10 +56,15 @@ enum Phase {
 
 pub struct Work {
     keeper: u32,
+    /// The keeper's own child, which is no work.
+    pub canary: Option<u32>,
+    whole_tree: bool,
     /// The job's session, and the one that the command may make. They are always work.
     own: [u32; 2],
     /// The other sessions, each with the number of the last look that saw it.
-    sessions: HashMap<u32, (Session, u64)>,
+    sessions: HashMap<u32, (Option<Session>, u64)>,
+    /// By session: a pidfd of its starter, and one of its leader.
+    watched: HashMap<u32, [OwnedFd; 2]>,
     looks: u64,
     phase: Phase,
     start: Instant,
@@ -66,6 +77,9 @@ impl Work {
         let start = Instant::now();
         Self {
             keeper,
+            canary: None,
+            whole_tree: false,
+            watched: HashMap::new(),
             own: [session_of(0).unwrap_or(0); 2],
             sessions: HashMap::new(),
             looks: 0,
@@ -78,7 +92,7 @@ impl Work {
 
     /// Every descendant is work.
     pub fn whole_tree(keeper: u32) -> Self {
-        Self { phase: Phase::Harmed, ..Self::new(keeper) }
+        Self { whole_tree: true, phase: Phase::Harmed, ..Self::new(keeper) }
     }
 
     pub fn set_command(&mut self, pid: u32) {
@@ -87,12 +101,13 @@ impl Work {
 
     /// How long until [`Self::watch`] should be called.
     pub fn next_step(&self) -> Option<Duration> {
-        (self.phase == Phase::Running).then(|| self.next_look - Instant::now())
+        (!self.whole_tree).then(|| self.next_look - Instant::now())
     }
 
     /// For a job that is running normally: takes a look, if one is due.
     pub fn watch(&mut self) {
         if self.next_step() == Some(Duration::ZERO) {
+            self.phase = Phase::Running;
             self.look();
         }
     }
@@ -106,9 +121,13 @@ impl Work {
         }
     }
 
-    /// From now on only a daemon's own children become daemons.
+    /// Until the next [`Self::watch`], only a daemon's own children become daemons.
     pub fn freeze(&mut self) {
-        self.phase = Phase::Harmed;
+        (self.phase, self.next_look) = (Phase::Harmed, Instant::now() + Duration::from_secs(1));
+    }
+
+    pub fn descriptors(&self) -> impl Iterator<Item = BorrowedFd<'_>> {
+        self.watched.values().flatten().map(AsFd::as_fd)
     }
 
     /// The work, parents before their children.
@@ -117,7 +136,10 @@ impl Work {
     /// a loop would slip between our looks.
     pub fn list(&mut self) -> Vec<Process> {
         let tree = self.look();
-        let work = tree.iter().filter(|it| !self.is_daemon(it.session)).map(Descendant::describe);
+        let work = tree
+            .iter()
+            .filter(|it| !self.is_daemon(it.session) && Some(it.pid) != self.canary)
+            .map(Descendant::describe);
         work.filter(|process| !process.zombie || process.parent == self.keeper).collect()
     }
 
@@ -127,7 +149,8 @@ impl Work {
         let has_no_daemons = self.phase == Phase::Harmed && self.sessions.is_empty();
         if has_no_daemons || !self.is_visible() {
             let children = self.has_proc.then(|| tree::children(self.keeper, self.keeper));
-            return children.flatten().and_then(|it| it.first().copied()).or(Some(self.keeper));
+            let mut children = children.flatten().into_iter().flatten();
+            return children.find(|&pid| Some(pid) != self.canary).or(Some(self.keeper));
         }
         // Twice, since a process may fork and then become a daemon during one listing.
         (0..2).find_map(|_| self.list().first().map(|process| process.pid))
@@ -159,14 +182,14 @@ impl Work {
     }
 
     fn state(&self, session: u32) -> Option<Session> {
-        let other = || self.sessions.get(&session).map(|&(state, _)| state);
+        let other = || self.sessions.get(&session).and_then(|&(state, _)| state);
         if self.own.contains(&session) { Some(Session::Step) } else { other() }
     }
 
     fn end_probations(&mut self, now: Instant) {
         for (state, _) in self.sessions.values_mut() {
-            if matches!(*state, Session::Adopted { until, .. } if until <= now) {
-                *state = Session::Daemon;
+            if matches!(*state, Some(Session::Adopted { until, .. }) if until <= now) {
+                *state = Some(Session::Daemon);
             }
         }
     }
@@ -185,20 +208,25 @@ impl Work {
         self.looks += 1;
         for member in tree.iter().filter(|it| !own.contains(&it.session) && seen.insert(it.session))
         {
-            let Some(state) = self.next_state(member, &by_pid) else { continue };
+            let state = self.next_state(member, &by_pid);
             self.sessions.insert(member.session, (state, self.looks));
-            if let Session::Adopted { until, .. } = state {
+            if let Some(Session::Adopted { until, .. }) = state {
                 pause = pause.min(until - now);
             }
         }
         // One look can miss a process. After two, the session has ended, and its number may be reused.
         self.sessions.retain(|_, &mut (_, look)| self.looks - look < 2);
+        self.watched.retain(|session, _| self.sessions.contains_key(session));
         self.next_look = now + pause.max(*PAUSES.start()).max(PAUSE_PER_FILE * files as u32);
         tree
     }
 
     /// What the session of `member` is now, or `None` if it is too early or too late to tell.
-    fn next_state(&self, member: &Descendant, tree: &HashMap<u32, Descendant>) -> Option<Session> {
+    fn next_state(
+        &mut self,
+        member: &Descendant,
+        tree: &HashMap<u32, Descendant>,
+    ) -> Option<Session> {
         let state = self.state(member.session);
         let leader = tree.get(&member.session).map(|it| (it, it.describe()));
         // The leader may have changed its parent, or ended, during our walk. The next look will tell.
@@ -220,14 +248,21 @@ impl Work {
         // Until then it adopts orphans as we do, beside its first child, the command.
         let adopts = |it: &Descendant| it.pid != it.session && it.describe().is_keeper();
         if parent.is_some_and(|parent| top.is_first || !adopts(parent)) {
+            if self.watched.len() < MOST_WATCHED && !self.watched.contains_key(&member.session) {
+                let pidfds = pidfd::open(top.parent).ok().zip(pidfd::open(member.session).ok());
+                self.watched.extend(pidfds.map(|pidfds| (member.session, pidfds.into())));
+            }
             let least_age = |it: &Process| LEAST_STEP_AGE[usize::from(it.only_forked)];
             let is_young = leader.is_some_and(|(_, it)| ticks() < it.start + least_age(&it));
             return inherited.filter(|&it| it == Session::Step && !is_young).or(state);
         }
-        let was_step =
-            matches!(state, Some(Session::Step | Session::Adopted { was_step: true, .. }));
+        let watched = self.watched.get(&member.session);
+        let succeeded = watched.map_or([None; 2], |both| both.each_ref().map(pidfd::has_succeeded));
+        // The starter lets go of a leader, and a leader of what it leaves.
+        let was_step = succeeded[usize::from(leader.is_none())] != Some(true)
+            && matches!(state, Some(Session::Step | Session::Adopted { was_step: true, .. }));
         Some(match (state, self.phase) {
-            _ if was_step && leader.is_none() => Session::Step,
+            _ if succeeded.contains(&Some(false)) || was_step && leader.is_none() => Session::Step,
             (_, Phase::Unharmed) if was_step => Session::Step,
             (_, Phase::Unharmed) => Session::Daemon,
             (Some(adopted @ Session::Adopted { .. }), _) => adopted,

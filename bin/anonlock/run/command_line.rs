@@ -85,7 +85,7 @@ fn options() -> [Arg; 11] {
             .value_hint(ValueHint::CommandString)
             .value_parser(value_parser!(OsString)),
         flag("background", "Exit once the command has started, and leave the job running")
-            .conflicts_with("no-fork"),
+            .conflicts_with_all(["no-fork", "reentrant"]),
         flag("close", "Keep the lock's descriptors from the command").short('o'),
         flag("no-fork", "Become the command: the lock lasts as long as its descriptors")
             .short('F')
@@ -164,6 +164,11 @@ impl CommandLine {
                 return Err(Failure::new(failure::USAGE, message));
             }
         }
+        let background = matches.get_flag("background");
+        if background && std::process::id() == 1 {
+            let message = "--background would end the job at once, with the first process of its container; leave it out";
+            return Err(Failure::new(failure::USAGE, message));
+        }
         let kill_after = matches.get_one("kill-after").copied().unwrap_or(DEFAULT_KILL_AFTER);
         let run = matches.get_one("time-limit").filter(|&&run| run != Duration::MAX);
         args.time_limit = run.copied();
@@ -174,7 +179,7 @@ impl CommandLine {
             time_limit,
             close: matches.get_flag("close"),
             no_fork,
-            background: matches.get_flag("background"),
+            background,
             whole_tree: matches.get_flag("whole-tree"),
             abandon_on_error: matches.get_flag("abandon-on-error"),
             job_log: matches.get_one("joblog").cloned(),
@@ -184,7 +189,7 @@ impl CommandLine {
 
     /// Whether a keeper has anything to do besides releasing.
     pub fn needs_keeper(&self) -> bool {
-        self.time_limit.is_some() || self.whole_tree || self.job_log.is_some() || self.background
+        self.time_limit.is_some() || self.whole_tree || self.job_log.is_some()
     }
 }
 

@@ -1,16 +1,12 @@
 //! How a job ends, and how the keeper tells the wrapper.
 
-use std::cell::UnsafeCell;
-use std::mem::MaybeUninit;
-use std::sync::atomic::AtomicBool;
-use std::sync::atomic::Ordering::{Acquire, Release};
-
 use libc::c_int;
 use nix::errno::Errno;
 use nix::sys::signal::Signal;
 
 use super::inbox::Inbox;
 use super::unrunnable;
+use crate::mailbox::Mailbox;
 use crate::signals::{Received, Set};
 
 /// The status of a job that reached its limit, as for `timeout`.
@@ -54,9 +50,9 @@ impl End {
         if is_interrupt { Self::Interrupted } else { Self::Killed(signal as u8) }
     }
 
-    /// Whether the job is cut short only by a status such as 141, and not by one that `timeout` gives.
+    /// Whether the job is cut short only by a broken pipe, which kills no step's starter.
     pub fn is_harmless(self) -> bool {
-        matches!(self, Self::ExitedOnSignal(status) if ![TIMED_OUT, 137, 143].contains(&status))
+        self == Self::ExitedOnSignal(128 + libc::SIGPIPE as u8)
     }
 
     /// Whether the job is cut short, so that what the command leaves running keeps the lock.
@@ -94,14 +90,9 @@ pub struct Mailboxes {
     pub report: Mailbox<Report>,
     /// A signal that a process sent to the wrapper. As a signal it could merge with the keeper's own copy.
     pub relayed: Mailbox<Received>,
+    pub canary: Mailbox<Set>,
     /// Why the keeper's child did not become the command: the error of `exec`, or `EINTR` if it gave up.
     pub start_failure: Mailbox<Errno>,
-}
-
-/// For one writer, which puts nothing more until the value has been taken.
-pub struct Mailbox<T> {
-    full: AtomicBool,
-    value: UnsafeCell<MaybeUninit<T>>,
 }
 
 impl Mailboxes {
@@ -113,23 +104,5 @@ impl Mailboxes {
             let page = libc::mmap(std::ptr::null_mut(), size_of::<Self>(), access, flags, -1, 0);
             if page == libc::MAP_FAILED { Err(Errno::last()) } else { Ok(&*page.cast()) }
         }
-    }
-}
-
-impl<T: Copy> Mailbox<T> {
-    pub fn put(&self, value: T) {
-        // SAFETY: nobody reads the value before `full` is set.
-        unsafe { self.value.get().write(MaybeUninit::new(value)) };
-        self.full.store(true, Release);
-    }
-
-    pub fn is_full(&self) -> bool {
-        self.full.load(Acquire)
-    }
-
-    pub fn take(&self) -> Option<T> {
-        // SAFETY: a copy of this same program has written the value, and has finished.
-        let value = self.is_full().then(|| unsafe { self.value.get().read().assume_init() });
-        value.inspect(|_| self.full.store(false, Release))
     }
 }

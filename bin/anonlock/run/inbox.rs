@@ -2,24 +2,27 @@
 //!
 //! A signal reaches the keeper directly, or through the wrapper. One to the process group comes both
 //! ways and reaches the command too. `pkill anonlock` also comes both ways, but misses the command.
-//! The kernel does not tell them apart, so the sender does: a group is signalled by what started the
-//! job, or by the job itself.
+//! A [`Canary`] tells them apart.
 
 use std::ops::RangeInclusive;
 use std::time::{Duration, Instant};
 
 use anonlock::cli::Process;
 use nix::sys::signal::Signal;
+use nix::unistd::getpgrp;
 
-use crate::processes::ancestry;
+use crate::mailbox::Mailbox;
+use crate::processes::Canary;
 use crate::signals::{Received, Sender, Set, as_request_to_end};
 
 /// The value with which the wrapper passes on a signal that the terminal sent it.
 pub const FROM_WRAPPERS_TERMINAL: u64 = 1;
 /// How long a process's signal waits for its other copies: longer while their senders are running.
 const HOLD: RangeInclusive<Duration> = Duration::from_millis(5)..=Duration::from_millis(500);
-/// A job that ends sooner is spared reading its ancestors.
-const READ_CALLERS_AFTER: Duration = Duration::from_millis(20);
+/// A job that ends sooner is spared the canary's fork.
+const CANARY_AFTER: Duration = Duration::from_millis(10);
+/// A command that runs on for this long after SIGHUP or SIGINT has not taken it for a request to end.
+const SURVIVAL: Duration = Duration::from_secs(3);
 
 /// Whom a signal has reached.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -33,12 +36,15 @@ pub enum Reach {
 
 pub struct Inbox {
     wrapper: u32,
-    /// The wrapper's parent, and its ancestors once they are known.
-    callers: Vec<u32>,
-    /// When to read those ancestors. That is soon, since a signal to the group may kill some of them.
-    read_callers_at: Option<Instant>,
+    /// The wrapper's parent.
+    caller: u32,
+    pub canary: Option<Canary>,
+    /// When to start the first canary.
+    canary_at: Option<Instant>,
+    answer: &'static Mailbox<Set>,
     /// The last signal that asked the job to end.
     pub told_to_end: Option<Signal>,
+    told_at: Instant,
     pub all: Set,
     pub from_terminal: Set,
     /// Signals from processes: those that came directly, and those that came through the wrapper.
@@ -47,12 +53,15 @@ pub struct Inbox {
 }
 
 impl Inbox {
-    pub fn new(wrapper: u32, caller: u32) -> Self {
+    pub fn new(wrapper: u32, caller: u32, answer: &'static Mailbox<Set>) -> Self {
         Self {
             wrapper,
-            callers: vec![caller],
-            read_callers_at: Some(Instant::now() + READ_CALLERS_AFTER),
+            caller,
+            canary: None,
+            canary_at: Some(Instant::now() + CANARY_AFTER),
+            answer,
             told_to_end: None,
+            told_at: Instant::now(),
             all: Set::default(),
             from_terminal: Set::default(),
             held: Default::default(),
@@ -71,8 +80,16 @@ impl Inbox {
             self.from_terminal.add(received.signal);
         }
         self.all.add(received.signal);
-        self.told_to_end = as_request_to_end(received.signal).or(self.told_to_end);
+        if let Some(signal) = as_request_to_end(received.signal) {
+            (self.told_to_end, self.told_at) = (Some(signal), Instant::now());
+        }
         true
+    }
+
+    /// For a job whose command still runs: whether a signal is ending it.
+    pub fn is_ending(&self) -> bool {
+        let may_be_survived = matches!(self.told_to_end, Some(Signal::SIGHUP | Signal::SIGINT));
+        self.told_to_end.is_some() && !(may_be_survived && self.told_at.elapsed() > SURVIVAL)
     }
 
     pub fn is_from_terminal(&self, received: Received) -> bool {
@@ -85,47 +102,57 @@ impl Inbox {
         self.held_since.get_or_insert_with(Instant::now);
     }
 
-    /// How long until [`Self::is_settled`] should be called.
+    /// How long until [`Self::is_settled`] and [`Self::start_canary`] should be called.
     pub fn next_step(&self) -> Option<Duration> {
-        self.held_since
-            .map(|_| *HOLD.start())
-            .or(self.read_callers_at.map(|at| at - Instant::now()))
+        self.held_since.map(|_| *HOLD.start()).or(self.canary_at.map(|at| at - Instant::now()))
     }
 
-    /// Whether signals are held, and every copy of them has been sent.
-    pub fn is_settled(&mut self) -> bool {
-        if self
-            .read_callers_at
-            .take_if(|at| self.held_since.is_some() || *at <= Instant::now())
+    /// Starts the first canary if that is due, and if the job is still `in_group` with the wrapper.
+    pub fn start_canary(&mut self, in_group: bool) {
+        if !in_group {
+            (self.canary, self.canary_at) = (None, None);
+        } else if self
+            .canary_at
+            .take_if(|at| self.held_since.is_none() && *at <= Instant::now())
             .is_some()
         {
-            self.callers.extend(ancestry(self.callers[0]).map(|process| process.parent));
+            self.canary = Canary::start(self.answer);
         }
+    }
+
+    /// Whether signals are held, and every copy of them has been sent. The wrapper may be about to pass
+    /// one on. And `timeout`, which leads the group, signals first its child and then the group.
+    pub fn is_settled(&self) -> bool {
         let Some(age) = self.held_since.map(|since| since.elapsed()) else { return false };
-        let mut senders = self.held.iter().flatten().map(Received::pid).chain([self.wrapper]);
+        let leader = getpgrp().as_raw() as u32;
+        let is_sender = self.held.iter().flatten().any(|received| received.is_from(leader));
         let runs = |pid: u32| Process::of(pid).is_some_and(|process| process.running);
-        age >= *HOLD.start() && (age >= *HOLD.end() || !senders.any(runs))
+        age >= *HOLD.end()
+            || age >= *HOLD.start() && !(runs(self.wrapper) || is_sender && runs(leader))
     }
 
     /// Gives up the held signals, without the keeper's own copy of one that came both ways.
     pub fn take_held(&mut self) -> Vec<(Received, Reach)> {
         let [direct, relayed] = std::mem::take(&mut self.held);
         self.held_since = None;
-        // In a PID namespace of its own, the keeper sees a sender as 0.
-        let are_twins = |direct: &Received, relayed: &Received| {
-            direct.signal == relayed.signal && [relayed.pid(), 0].contains(&direct.pid())
+        // The next canary starts first, so that there is no gap.
+        let to_group = self.canary.take_if(|_| !direct.is_empty()).and_then(|last| {
+            self.canary = Canary::start(self.answer);
+            last.ask()
+        });
+        let is_in =
+            |list: &[Received], it: &Received| list.iter().any(|copy| copy.signal == it.signal);
+        let reach = |it: &Received| {
+            let came_both_ways = is_in(&direct, it) && is_in(&relayed, it);
+            match to_group.map(|signals| signals.contains(it.signal)) {
+                Some(true) if is_in(&direct, it) => Reach::Group,
+                // Without a canary, the sender is our best guess.
+                None if came_both_ways && it.is_from(self.caller) => Reach::Group,
+                _ if came_both_ways => Reach::Both,
+                _ => Reach::One,
+            }
         };
-        let is_job = |pid: u32| ancestry(pid).any(|process| process.parent == std::process::id());
-        let reach = |it: &Received| match it.pid() {
-            _ if !direct.iter().any(|direct| are_twins(direct, it)) => Reach::One,
-            pid @ 1.. if self.callers.contains(&pid) || is_job(pid) => Reach::Group,
-            _ => Reach::Both,
-        };
-        let single = direct.iter().filter(|it| !relayed.iter().any(|twin| are_twins(it, twin)));
-        relayed
-            .iter()
-            .map(|it| (*it, reach(it)))
-            .chain(single.map(|it| (*it, Reach::One)))
-            .collect()
+        let single = direct.iter().filter(|it| !is_in(&relayed, it));
+        relayed.iter().chain(single).map(|it| (*it, reach(it))).collect()
     }
 }

@@ -9,12 +9,9 @@
 //! gone. It stays in the wrapper's process group for as long as the command runs, so that the
 //! terminal treats the command as if it were the wrapper's child.
 
-use std::collections::HashSet;
-use std::os::fd::AsRawFd;
 use std::time::Duration;
 
-use anonlock::cli::Process;
-use anonlock::cli::process::{self, KEEPER};
+use anonlock::cli::process::{KEEPER, Process};
 use libc::{SIGCHLD, SIGCONT, c_int};
 use nix::errno::Errno;
 use nix::sys::prctl;
@@ -29,7 +26,7 @@ use super::holds::Holds;
 use super::inbox::{Inbox, Reach};
 use super::launch::Launch;
 use super::time_limit::Countdown;
-use crate::processes::{SendSignal, Work};
+use crate::processes::{SendSignal, Work, close_descriptors_but};
 use crate::signals::{self, Received, Sender, Set, as_request_to_end, as_suspend};
 use crate::stop_request;
 
@@ -86,7 +83,7 @@ pub fn main(
         work: if line.whole_tree { Work::whole_tree(pid) } else { Work::new(pid) },
         countdown: Countdown::start(line.time_limit),
         wrapper_end: None,
-        inbox: Inbox::new(wrapper.pid, wrapper.caller.as_raw() as u32),
+        inbox: Inbox::new(wrapper.pid, wrapper.caller.as_raw() as u32, &mailboxes.canary),
         detached,
         signalled_past_limit: false,
     };
@@ -98,6 +95,7 @@ pub fn main(
         keeper.holds.set_ending(end);
     }
     keeper.report(end, false);
+    drop(keeper.inbox);
     signals::exit_at_once(0)
 }
 
@@ -145,6 +143,9 @@ impl Keeper<'_> {
             }
             command_end = command_end.or_else(|| command.status.map(|it| self.end_of_command(it)));
             let held = if is_settled { self.inbox.take_held() } else { Vec::new() };
+            self.inbox
+                .start_canary(has_children && (command_end.is_none() || self.wrapper_stays()));
+            self.work.canary = self.inbox.canary.as_ref().map(|canary| canary.pid);
             if has_children {
                 self.follow_work(command_end, &held);
             }
@@ -168,7 +169,7 @@ impl Keeper<'_> {
             let end = self.countdown.cause().or(self.wrapper_end).or(killed).unwrap_or(command_end);
             let awaited = (has_children && self.awaits_work(end)).then(|| self.work.remaining());
             let Some(worker) = awaited.flatten() else { return end };
-            if self.wrapper_end.is_some() || !self.wrapper_waits() {
+            if !self.wrapper_stays() {
                 self.holds.show_pid(worker);
                 self.dismiss_wrapper(end);
             }
@@ -183,25 +184,23 @@ impl Keeper<'_> {
 
     /// Tells daemons from work for as long as that can be done. `held` are about to be passed on.
     fn follow_work(&mut self, command_end: Option<End>, held: &[(Received, Reach)]) {
-        let (told_to_end, is_up) = (self.inbox.told_to_end.is_some(), self.countdown.is_up());
-        let is_cut = told_to_end || is_up || self.wrapper_end.is_some_and(|it| !it.is_harmless());
+        let is_up = self.countdown.is_up();
+        let is_signalled =
+            command_end.map_or(self.inbox.is_ending(), |_| self.inbox.told_to_end.is_some());
+        let is_cut = is_signalled || is_up || self.wrapper_end.is_some_and(|it| !it.is_harmless());
         // Whether nothing can have been killed yet, so that every orphan was let go by its starter.
         let is_unharmed = match command_end {
-            Some(end) => end.is_harmless() && !told_to_end,
-            None if told_to_end => !held.is_empty() && held.iter().all(|it| it.1 == Reach::One),
+            None if self.inbox.held_since.is_some() && !is_up => return,
+            None if !is_cut => return self.work.watch(),
+            None if is_signalled => !held.is_empty() && held.iter().all(|it| it.1 == Reach::One),
             None => true,
+            Some(end) => end.is_harmless() && !is_signalled,
         };
-        match command_end {
-            None if self.inbox.held_since.is_some() && !is_up => {}
-            None if !is_cut => self.work.watch(),
-            _ => {
-                if is_unharmed {
-                    self.work.note_daemons();
-                }
-                if is_cut || !is_unharmed {
-                    self.work.freeze();
-                }
-            }
+        if is_unharmed {
+            self.work.note_daemons();
+        }
+        if is_cut || !is_unharmed {
+            self.work.freeze();
         }
     }
 
@@ -211,15 +210,15 @@ impl Keeper<'_> {
             || end.work_keeps_lock() && (!self.holds.is_empty() || self.countdown.is_running())
     }
 
-    /// Whether the wrapper, too, stays for that work.
-    fn wrapper_waits(&self) -> bool {
+    /// Whether the wrapper is still there, and waits for that work too.
+    fn wrapper_stays(&self) -> bool {
+        let stays = match self.countdown.is_up() {
+            true => !self.signalled_past_limit && self.work.is_visible(),
+            false => self.line.whole_tree,
+        };
         // When the first process of a PID namespace ends, the kernel kills the others. And we cannot
         // signal a wrapper that is outside ours.
-        self.wrapper.pid <= 1
-            || match self.countdown.cause() {
-                Some(_) => !self.signalled_past_limit && self.work.is_visible(),
-                None => self.line.whole_tree,
-            }
+        self.wrapper_end.is_none() && (stays || self.wrapper.pid <= 1)
     }
 
     fn end_of_command(&self, status: c_int) -> End {
@@ -269,9 +268,7 @@ impl Keeper<'_> {
         if command.status.is_none() {
             return command.pass_on(received, self.inbox.is_from_terminal(received), reached_group);
         }
-        // Only with these does the wrapper wait. The time limit may have passed as well.
-        let is_awaited = self.line.whole_tree || self.wrapper.pid <= 1 || self.countdown.is_up();
-        if self.wrapper_end.is_some() || !is_awaited {
+        if !self.wrapper_stays() {
             return;
         }
         let (work, group) = (self.work.list(), getpgrp().as_raw() as u32);
@@ -358,16 +355,6 @@ impl Keeper<'_> {
     /// The caller may be waiting for the end of a pipe, or of another lock, that we inherited.
     fn close_callers_descriptors(&mut self) {
         self.detached = None;
-        let kept: HashSet<c_int> = self.holds.all_descriptors().map(|it| it.as_raw_fd()).collect();
-        // The low numbers are for when there is no `/proc`.
-        let open = process::numbers_in("/proc/self/fd")
-            .unwrap_or_default()
-            .into_iter()
-            .chain(0..64)
-            .map(|it| it as c_int);
-        for descriptor in open.filter(|descriptor| !kept.contains(descriptor)) {
-            // SAFETY: we use no other descriptor, and end without dropping their owners.
-            unsafe { libc::close(descriptor) };
-        }
+        close_descriptors_but(self.holds.all_descriptors().chain(self.work.descriptors()));
     }
 }

@@ -17,9 +17,9 @@ use nix::sys::signal::SigHandler;
 use nix::sys::signal::Signal::{self, *};
 use nix::unistd::Pid;
 
-use super::end::Mailbox;
 use super::inbox::FROM_WRAPPERS_TERMINAL;
 use crate::acquire::signals::Signals;
+use crate::mailbox::Mailbox;
 use crate::signals::{self, Received, Sender, Set};
 
 const TO_GROUPS: [Signal; 7] = [SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGTSTP, SIGTTIN, SIGTTOU];

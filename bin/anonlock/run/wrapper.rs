@@ -19,7 +19,7 @@ use crate::acquire::signals::{KEYS, Signals};
 use crate::signals::{self, Received, SUSPENDS, Sender, Set};
 
 /// How soon to see whether the keeper has taken a signal, while others wait behind it.
-const MAILBOX_POLL: Duration = Duration::from_micros(200);
+const MAILBOX_POLL: Duration = Duration::from_millis(2);
 
 /// Runs the job. When this returns, the holds have been released, or the keeper has stayed for that.
 pub fn run(

@@ -30,6 +30,11 @@ fn a_failure_to_get_the_lock_or_to_start_has_its_usual_status() {
     assert!(text(&output.stderr).contains("command not found") && scene.is_free());
     assert_eq!(scene.output(&["--background"], "exit 3").status.code(), Some(0));
     assert_eq!(scene.output(&["--background", "-F"], "true").status.code(), Some(64));
+    assert_eq!(scene.output(&["--background", "--reentrant"], "true").status.code(), Some(64));
+    if let Some(mut first) = super::cut_short::unshare(&scene, &["--pid", "--fork"]) {
+        first.args([crate::common::ANONLOCK, "run", "-flock", "--background", "true"]);
+        assert_eq!(first.output().unwrap().status.code(), Some(64));
+    }
     let _holder = scene.holder(&[]);
     assert_eq!(scene.output(&["--background", "-n", "-E9"], "true").status.code(), Some(9));
 }

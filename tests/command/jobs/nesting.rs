@@ -145,6 +145,20 @@ fn a_job_whose_environment_was_cleared_is_still_nested() {
 }
 
 #[test]
+fn a_daemon_of_a_job_that_has_no_receipt_waits_its_turn() {
+    let scene = Scene::new();
+    let inner =
+        "until [ -e adopted ]; do sleep .01; done; exec \"$0\" run -flock --reentrant echo ran";
+    let script = format!(r#"env -i setsid -f sh -c '{inner}' "$ANONLOCK"; : > adopted; {HOLD}"#);
+    let mut job = Process::spawn(&mut scene.run(&["-c", &script]));
+    job.entered();
+    let waits = || scene.snapshot().members.iter().any(|it| it.state == State::Waiting);
+    crate::common::eventually("it waits", waits);
+    assert!(job.finish().success());
+    assert_eq!(job.line(), "ran");
+}
+
+#[test]
 fn a_garbled_list_of_holds_gives_nothing() {
     let scene = Scene::new();
     let mut lock = anonlock::Lock::open(&scene.lock).unwrap();

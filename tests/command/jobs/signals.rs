@@ -76,10 +76,26 @@ fn a_signal_to_the_group_or_to_each_process_of_that_name_reaches_the_command_onc
     let wrapper = job.pid();
     let keeper =
         std::fs::read_to_string(format!("/proc/{wrapper}/task/{wrapper}/children")).unwrap();
+    let canary = || {
+        let children = format!("/proc/{0}/task/{0}/children", keeper.trim());
+        let last = std::fs::read_to_string(children)
+            .unwrap()
+            .split_whitespace()
+            .last()
+            .unwrap()
+            .to_owned();
+        std::fs::read(format!("/proc/{last}/cmdline"))
+            .is_ok_and(|line| line.iter().all(|&it| it == 0))
+    };
+    crate::common::eventually("the keeper has a child that no name matches", canary);
     let by_name =
         |pids: String| scene.program("sh").args(["-c", &format!("kill -HUP {pids}")]).status();
-    for round in 0..20 {
-        match round % 4 {
+    for round in 0..24 {
+        match round % 6 {
+            4 => assert!(by_name(format!("-{wrapper}")).unwrap().success()),
+            5 => [wrapper, nix::unistd::Pid::from_raw(keeper.trim().parse().unwrap())]
+                .into_iter()
+                .for_each(|pid| kill(pid, SIGHUP).unwrap()),
             0 => killpg(wrapper, SIGHUP).unwrap(),
             1 => assert!(by_name(format!("{wrapper} {keeper}")).unwrap().success()),
             2 => assert!(by_name(keeper.clone()).unwrap().success()),

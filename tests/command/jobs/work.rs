@@ -205,6 +205,73 @@ fn a_daemon_holds_nothing_and_is_never_signalled() {
     }
 }
 
+/// Whether the kernel tells how a process that is not our child has ended.
+fn kernel_tells_exits() -> bool {
+    let release = fs::read_to_string("/proc/sys/kernel/osrelease").unwrap();
+    let version = Vec::from_iter(
+        release.split(['.', '-']).take(2).map(|it| it.trim().parse::<u32>().unwrap()),
+    );
+    let tells = version >= vec![6, 15];
+    if !tells {
+        skip("the kernel is older than 6.15");
+    }
+    tells
+}
+
+#[test]
+fn a_step_whose_starter_was_killed_stays_work_while_the_job_runs_on() {
+    for step in STEPS[1..3].iter().filter(|step| can_run(step) && kernel_tells_exits()) {
+        let script = format!("{step} & echo $! > runner; wait; exec sleep 600");
+        let scene = cut_short(&script, Cut::TermToWrapper, |scene| {
+            await_looks(scene, 4);
+            kill(pid_in(scene, "runner"), SIGKILL).unwrap();
+            await_looks(scene, 6);
+        });
+        assert_held_until_stopped(&scene, step);
+    }
+}
+
+#[test]
+fn a_service_that_a_step_leaves_when_it_exits_with_0_is_a_daemon() {
+    let step = "su nobody -s /bin/sh -c 'nohup ./tick & until [ -e serving ]; do sleep .01; done'";
+    if can_run(step) && kernel_tells_exits() {
+        let scene = cut_short(
+            &format!("{step}; : > started; exec sleep 600"),
+            Cut::TermToWrapper,
+            |scene| {
+                await_looks(scene, 4);
+                fs::write(scene.path("serving"), "").unwrap();
+                eventually("the step has exited", || scene.path("started").exists());
+            },
+        );
+        assert!(
+            scene.output(&["-w", "1m"], "true").status.success()
+                && alive(&scene, "work").len() == 1
+        );
+    }
+}
+
+#[test]
+fn a_command_that_survives_a_hang_up_can_start_daemons_again() {
+    let scene = Scene::new();
+    add_tick(&scene);
+    let script =
+        "trap 'echo in' HUP; echo $PPID > keeper; echo in; until [ -e go ]; do sleep .01; done
+        setsid -f ./tick; read -r line";
+    let mut job = Process::spawn(with_signals(&mut scene.run(&["-c", script]), &[], &[]));
+    job.entered();
+    job.signal(SIGHUP);
+    job.entered();
+    await_looks(&scene, 6);
+    fs::write(scene.path("go"), "").unwrap();
+    eventually("it ticks", || scene.path("ready").exists());
+    await_looks(&scene, 5);
+    job.finish();
+    assert!(
+        scene.output(&["-w", "1m"], "true").status.success() && alive(&scene, "work").len() == 1
+    );
+}
+
 #[test]
 fn a_daemon_that_starts_just_before_a_status_such_as_141_holds_nothing() {
     let scene = Scene::new();

@@ -38,7 +38,7 @@ fn stop(pid: Pid) {
 
 fn child_of(pid: Pid) -> Pid {
     let children = fs::read_to_string(format!("/proc/{pid}/task/{pid}/children")).unwrap();
-    Pid::from_raw(children.trim().parse().unwrap())
+    Pid::from_raw(children.split(' ').next().unwrap().parse().unwrap())
 }
 
 #[test]
