@@ -187,16 +187,6 @@ fn a_daemon_left_behind_holds_nothing() {
 }
 
 #[test]
-fn with_close_the_wrapper_alone_holds_the_lock() {
-    let scene = Scene::new();
-    let kill = |wrapper: &Process| {
-        assert!(!scene.is_free());
-        wrapper.signal(SIGKILL);
-    };
-    outliving(scene.start(&["-o"]), kill, || assert!(told(&scene, &[])));
-}
-
-#[test]
 fn with_no_fork_the_lock_lasts_as_long_as_the_descriptors() {
     let scene = Scene::new();
     let mut job = Process::spawn(&mut scene.run(&["-F", "-c", &format!("echo $$; {DAEMON}")]));

@@ -65,8 +65,9 @@ impl<'a> Holds<'a> {
     /// exits with, which may have been earlier.
     pub fn release(&mut self, end: End, wrapper_end: End) {
         self.set_ending(end);
-        self.holds.iter_mut().for_each(InheritedHold::release);
+        // First, so that the line is there when `anonlock wait` returns.
         self.log.iter().for_each(|log| log.ended(end, wrapper_end.status(&self.line.words[0])));
+        self.holds.iter_mut().for_each(InheritedHold::release);
     }
 
     pub fn warn_of_written_data(&self) {

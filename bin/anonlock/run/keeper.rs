@@ -95,6 +95,10 @@ pub fn main(
         keeper.holds.set_ending(end);
     }
     keeper.report(end, false);
+    // The work's last act may have been to stop the whole group.
+    if keeper.countdown.cause().is_some() {
+        keeper.continue_wrapper();
+    }
     drop(keeper.inbox);
     signals::exit_at_once(0)
 }
@@ -194,7 +198,7 @@ impl Keeper<'_> {
             None if !is_cut => return self.work.watch(),
             None if is_signalled => !held.is_empty() && held.iter().all(|it| it.1 == Reach::One),
             None => true,
-            Some(end) => end.is_harmless() && !is_signalled,
+            Some(end) => !is_signalled && (end.is_harmless() || is_cut && !end.work_keeps_lock()),
         };
         if is_unharmed {
             self.work.note_daemons();

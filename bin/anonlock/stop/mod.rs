@@ -106,7 +106,7 @@ pub fn main(matches: &ArgMatches) -> Exit {
         processes = Processes::default();
         std::thread::sleep(if locks.is_empty() { Duration::ZERO } else { POLL });
     }
-    // A keeper may still be releasing further slots or locks, or writing the job log.
+    // A keeper may still be releasing further slots or locks.
     let released = Instant::now();
     for process in stopped.iter().flat_map(|job| &job.asked).filter(|_| !stop.dry_run) {
         while process.lives() && released.elapsed() < GRACE {

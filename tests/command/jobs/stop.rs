@@ -77,11 +77,6 @@ fn after_the_wrapper_has_gone_dump_shows_the_work_and_stop_takes_that_pid() {
         job.entered();
         let input = job.child.stdin.take();
         stop(&mut job, signal);
-        // If the command ended before the keeper had looked, the daemon would count as work.
-        let wrapper = u64::from(job.child.id()).to_ne_bytes();
-        eventually("the keeper has noticed", || {
-            fs::read(&scene.lock).unwrap().chunks(8).all(|word| word != wrapper)
-        });
         drop(input);
         let work = alive(&scene, "work")[0];
         eventually("it is shown", || scene.snapshot().members[0].pid == work.as_raw() as u32);

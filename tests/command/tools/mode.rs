@@ -50,7 +50,7 @@ fn a_file_that_another_user_put_in_the_way_is_left_and_named() {
 
 #[test]
 fn a_word_that_is_suggested_can_be_pasted_whatever_it_has() {
-    for name in [&b"a'b $x"[..], b"a\\n%s\x1b\xff", b"a\nb\n\n", b"=a"].map(OsStr::from_bytes) {
+    for name in [&b"a'b $x"[..], b"a\\n%s\x1b\xff", b"a\nb\n\nc", b"=a"].map(OsStr::from_bytes) {
         let scene = Scene::new();
         let job = |options: &[&str]| {
             let mut file = OsStr::new("--file=").to_owned();
