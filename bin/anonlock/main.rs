@@ -46,6 +46,19 @@ Examples:
   anonlock stop --name backup              # end the job that holds it
   ( anonlock hold 9 && date ) 9>>my.lock   # a script's block, as with flock 9";
 
+const SUBCOMMANDS: [fn() -> Command; 10] = [
+    run::definition,
+    hold::definition,
+    show::dump::definition,
+    show::list::definition,
+    wait::definition,
+    stop::definition,
+    prune::definition,
+    stress::definition,
+    completions::definition,
+    man::definition,
+];
+
 fn definition() -> Command {
     Command::new("anonlock")
         .version(env!("CARGO_PKG_VERSION"))
@@ -56,16 +69,7 @@ fn definition() -> Command {
         .subcommand_required(true)
         .arg_required_else_help(true)
         .args_override_self(true)
-        .subcommand(run::definition())
-        .subcommand(hold::definition())
-        .subcommand(show::dump::definition())
-        .subcommand(show::list::definition())
-        .subcommand(wait::definition())
-        .subcommand(stop::definition())
-        .subcommand(prune::definition())
-        .subcommand(stress::definition())
-        .subcommand(completions::definition())
-        .subcommand(man::definition())
+        .subcommands(SUBCOMMANDS.iter().map(|definition| definition()))
 }
 
 fn dispatch(words: &[&OsStr]) -> Exit {

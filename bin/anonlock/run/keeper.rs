@@ -12,7 +12,7 @@
 use std::time::Duration;
 
 use anonlock::cli::process::{KEEPER, Process};
-use libc::{SIGCHLD, SIGCONT, c_int};
+use libc::{SIGCHLD, SIGCONT, SIGTERM, c_int};
 use nix::errno::Errno;
 use nix::sys::prctl;
 use nix::sys::signal::Signal;
@@ -269,6 +269,13 @@ impl Keeper<'_> {
 
     /// Passes a signal on: to the command, or else to the work that the wrapper still waits for.
     fn pass_on(&mut self, command: &mut Child, received: Received, reached_group: bool) {
+        // An enclosing job's time limit has signalled each of our processes, in whatever group.
+        let is_keeper = |pid: u32| Process::of(pid).is_some_and(|sender| sender.is_keeper());
+        if reached_group
+            && matches!(received, Received { signal: SIGTERM, sender: Sender::Process(pid, _), .. } if is_keeper(pid))
+        {
+            return;
+        }
         if command.status.is_none() {
             return command.pass_on(received, self.inbox.is_from_terminal(received), reached_group);
         }

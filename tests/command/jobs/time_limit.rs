@@ -147,6 +147,17 @@ fn what_ignores_sigterm_is_killed_and_what_keeps_forking_does_not_escape() {
 }
 
 #[test]
+fn an_enclosing_jobs_limit_reaches_a_nested_command_once() {
+    let script = format!(
+        "trap 'trap - TERM; sleep .1; : > cleaned; exit' TERM; until [ $(wc -w < /proc/$PPID/task/$PPID/children) = 2 ]; do sleep .01; done; : > ready; {IDLE}"
+    );
+    let (scene, mut job) = when_ready(|scene, limit| {
+        scene.run(&[limit, ANONLOCK, "run", "-f", "inner", "setsid", "sh", "-c", &script])
+    });
+    assert!(status(&mut job) == Some(124) && scene.path("cleaned").exists());
+}
+
+#[test]
 fn the_callers_own_children_and_their_orphans_are_spared() {
     // The caller's child leaves an orphan once the job has begun.
     let script = r#"( until [ -e begun ]; do sleep .01; done
