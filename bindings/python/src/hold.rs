@@ -36,26 +36,25 @@ impl Hold {
     }
 
     /// The block takes over the release. A slot becomes the thread's that enters it.
-    fn __enter__(this: Bound<'_, Self>) -> Bound<'_, Self> {
+    fn __enter__(this: Bound<'_, Self>) -> PyResult<Bound<'_, Self>> {
         let (py, Self { lock, claim, .. }) = (this.py(), this.get());
         let caller = lock.get().interpreter().caller(py, None);
         let mut holds = lock.get().holds(py);
-        if let Some(index) = holds.find(claim.number).filter(|_| claim.form == Form::Call) {
-            let level = &mut holds.levels[index];
-            level.claim.form = Form::With;
-            if claim.is_slot() && level.guard.is_some() {
-                level.claim.owner = caller;
-            }
+        let level = holds.find(claim.number).map(|index| &mut holds.levels[index]);
+        let problem = "this hold has ended, or is a block's already; call acquire() again";
+        let level = level.filter(|it| it.claim.form == Form::Call);
+        let level = level.ok_or_else(|| lock.get().refusal(problem))?;
+        level.claim.form = Form::With;
+        if claim.is_slot() && level.guard.is_some() {
+            level.claim.owner = caller;
         }
         drop(holds);
-        this
+        Ok(this)
     }
 
     #[pyo3(signature = (kind, /, *_rest))]
     fn __exit__(&self, kind: &Bound<'_, PyAny>, _rest: &Bound<'_, PyTuple>) {
-        if self.claim.form == Form::Call {
-            self.lock.get().holds(kind.py()).exit(&self.claim, kind.is_none());
-        }
+        self.lock.get().holds(kind.py()).exit(&self.claim, kind.is_none());
     }
 
     /// `await lock.acquire()` is a mistake, which shows only after `acquire()` has taken the lock.

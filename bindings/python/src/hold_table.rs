@@ -136,6 +136,16 @@ impl HoldTable {
     ) -> Option<&'static str> {
         let is_endless = timeout == Duration::MAX;
         let blocked = || self.blocked_by(waiter, cooperative);
+        let is_alone = blocked().any(|it| it.claim.mode == Mode::Exclusive);
+        let is_kept_out = match waiter.mode {
+            Mode::Slot(slots) if !is_alone => {
+                blocked().filter(|it| it.guard.is_some()).count() >= slots.into()
+            }
+            _ => blocked().next().is_some(),
+        };
+        if !is_kept_out {
+            return None;
+        }
         if let Some(other) = blocked().find(|it| !it.claim.owner.is(&waiter.owner)) {
             return is_endless.then_some(match other.claim.owner.task {
                 Some(_) => "a task of this thread holds the lock; use `async with` to wait for it",
@@ -144,12 +154,11 @@ impl HoldTable {
                 }
             });
         }
-        if blocked().any(|it| !waiter.is_slot() || it.claim.mode == Mode::Exclusive) {
+        if is_alone || !waiter.is_slot() {
             return is_endless.then_some("the caller already holds the lock through another object, and would wait for itself; use one object for both");
         }
-        let Mode::Slot(slots) = waiter.mode else { return None };
         let is_refused = is_endless || waiter.form != Form::Call && !timeout.is_zero();
-        (is_refused && blocked().filter(|it| it.guard.is_some()).count() >= slots.into())
+        is_refused
             .then_some("the caller's outer blocks have all the slots, so it would wait for itself")
     }
 

@@ -102,11 +102,20 @@ fn greenlet_number(getcurrent: &Bound<'_, PyAny>) -> PyResult<u64> {
 }
 
 /// Where the running `with` statement is, or the `async with` that awaits the running coroutine.
+/// An `ExitStack` or a wrapper enters in one call and leaves in another, so there it is that object.
 pub fn site(py: Python<'_>, is_async: bool) -> Option<Site> {
     // SAFETY: we are attached, and it returns a borrowed reference or null.
     let frame = unsafe { Bound::from_borrowed_ptr_or_opt(py, ffi::PyEval_GetFrame().cast()) }?;
     let frame = if is_async { frame.getattr(intern!(py, "f_back")).ok()? } else { frame };
     let code = frame.getattr_opt(intern!(py, "f_code")).ok()??;
+    let name = code.getattr(intern!(py, "co_name")).ok()?;
+    let methods = [
+        [intern!(py, "enter_context"), intern!(py, "__enter__"), intern!(py, "__exit__")],
+        [intern!(py, "enter_async_context"), intern!(py, "__aenter__"), intern!(py, "__aexit__")],
+    ];
+    if methods.as_flattened().iter().any(|it| name.is(it)) {
+        return Some((frame.getattr("f_locals").ok()?.get_item("self").ok()?.as_ptr().addr(), 0));
+    }
     Some((frame.as_ptr().addr(), code.as_ptr().addr()))
 }
 

@@ -64,8 +64,8 @@ impl Owner {
     }
 }
 
-/// The addresses of a Python frame and of its code. They tell apart the blocks of one thread or task
-/// that need not end in order, such as those of two generators.
+/// The addresses of a Python frame and of its code, or of an object and 0. They tell apart the blocks
+/// of one thread or task that need not end in order, such as those of two generators.
 pub type Site = (usize, usize);
 
 /// Who entered each of an object's open `with` blocks. A generator's may be left by another.

@@ -284,9 +284,9 @@ impl Request {
             let found = blocks.leave(py, lock.interpreter().caller(py, task), site);
             block = found.map_err(|problem| lock.refusal(problem))?;
         }
-        if let Some(block) = &block {
-            lock.holds(py).exit(block, finished);
-        }
+        // `ExitStack.push` calls only the exit, which then ends an `acquire()`.
+        let block = block.unwrap_or_else(|| lock.claim(py, None, mode, Form::With));
+        lock.holds(py).exit(&block, finished);
         Ok(())
     }
 }

@@ -15,6 +15,9 @@ use crate::wake::Waker;
 /// A request for a slot inside a block keeps to the queue for this long, and then takes any slot that
 /// it finds free. A writer ahead of it would be waiting for the outer block.
 const OVERTAKE_AFTER: Duration = Duration::from_millis(10);
+/// The same after the caller's own `acquire()`, unless one of its slots is released meanwhile. Then it
+/// is a throttle, which would starve the writer.
+const OVERTAKE_AFTER_ACQUIRE: Duration = Duration::from_secs(1);
 
 /// A negative number of seconds has no limit.
 #[inline(always)]
@@ -35,7 +38,8 @@ pub struct Wait {
     timeout: Duration,
     /// Why the wait might be for the caller itself. It then makes one try instead.
     deadlock: Option<&'static str>,
-    may_overtake: bool,
+    /// When it may take a slot ahead of the queue, if its owner still has so many levels.
+    overtakes: Option<(Duration, usize)>,
 }
 
 impl Wait {
@@ -50,7 +54,11 @@ impl Wait {
             holds.withdraw_waits_behind(&owner, cooperative);
         }
         let deadlock = holds.deadlock(&claim, timeout, cooperative);
-        let may_overtake = claim.is_slot() && holds.blocked_by(&claim, cooperative).count() > 0;
+        let overtakes = match holds.levels_of(claim.lock, owner).count() {
+            _ if !claim.is_slot() => None,
+            _ if holds.blocked_by(&claim, cooperative).count() > 0 => Some((OVERTAKE_AFTER, 0)),
+            levels => (levels > 0).then_some((OVERTAKE_AFTER_ACQUIRE, levels)),
+        };
         let timeout = if deadlock.is_some() { Duration::ZERO } else { timeout };
         Ok(Self {
             lock: lock.clone().unbind(),
@@ -59,7 +67,7 @@ impl Wait {
             began: Instant::now(),
             timeout,
             deadlock,
-            may_overtake,
+            overtakes,
         })
     }
 
@@ -95,7 +103,10 @@ impl Wait {
         let remaining = self.timeout.saturating_sub(self.began.elapsed());
         let anew = || lock.future(py, self.claim.mode, remaining);
         let mut future = pending.map_or_else(anew, |(future, _)| Ok(future))?;
-        let is_due = self.may_overtake && self.began.elapsed() >= OVERTAKE_AFTER;
+        let is_due = self.overtakes.is_some_and(|(after, levels)| {
+            self.began.elapsed() >= after
+                && lock.holds(py).levels_of(lock.number, self.claim.owner).count() >= levels
+        });
         let overtake = || is_due.then(|| lock.overtake(py, self.claim.mode)).flatten();
         let result = match future.as_mut().poll(&mut Context::from_waker(waker)) {
             Poll::Ready(result) => Some(result),
@@ -119,7 +130,7 @@ impl Wait {
     /// The longest time between polls, if being woken is not enough.
     #[getter]
     fn interval(&self) -> Option<f64> {
-        self.may_overtake.then_some(OVERTAKE_AFTER.as_secs_f64())
+        self.overtakes.map(|(after, _)| after.as_secs_f64())
     }
 
     /// Leaves the queue. An exception's traceback may keep this object for long.

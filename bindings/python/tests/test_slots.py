@@ -181,6 +181,74 @@ class Slots(Scene):
                 self.assertEqual(self.taken(), [0, 1])
             self.assertEqual(self.taken(), [0])
 
+    @in_loop
+    async def test_exit_stacks_and_wrappers_that_end_out_of_order_free_their_own(self):
+        class Wrapper:
+            def __enter__(self):
+                return slots.__enter__()
+
+            def __exit__(self, *error):
+                slots.__exit__(*error)
+
+        slots = self.lock.slot(3)
+        for enter in (
+            lambda stack: asyncio.sleep(0, stack.enter_context(slots)),
+            lambda stack: asyncio.sleep(0, stack.enter_context(Wrapper())),
+            lambda stack: stack.enter_async_context(slots),
+        ):
+            first, second = contextlib.AsyncExitStack(), contextlib.AsyncExitStack()
+            self.assertEqual([(await enter(it)).slot for it in (first, second)], [0, 1])
+            await first.aclose()
+            self.assertEqual(self.taken(), [1])
+            await second.aclose()
+
+    def test_an_exit_stack_releases_what_was_acquired_and_pushed(self):
+        for request in (self.lock, self.lock.slot(2)):
+            with contextlib.ExitStack() as stack:
+                request.acquire()
+                stack.push(request)
+            self.assertTrue(self.is_free())
+
+    def test_a_hold_starts_only_one_block(self):
+        slots = self.lock.slot(3)
+        first, _ = slots.acquire(), slots.acquire()
+        with first, slots as third:
+            self.assertRaises(RuntimeError, slot_of, first)
+        for ended in (first, third):
+            self.assertRaises(RuntimeError, slot_of, ended)
+        self.assertEqual(self.taken(), [1])
+
+    @in_loop
+    async def test_a_plain_block_in_a_tasks_block_waits_for_a_slot_of_another(self):
+        slots = self.lock.slot(2)
+        in_thread(slots.acquire)
+        async with slots:
+            threading.Thread(target=lambda: (eventually(self.waiters), slots.release())).start()
+            self.assertEqual(slot_of(slots), 0)
+
+    def test_an_acquire_passes_a_writer_that_waits_for_the_one_before(self):
+        slots = self.lock.slot(2, timeout=5)
+        with contextlib.ExitStack() as stack:
+            stack.callback(self.lock.release, force=True)
+            slots.acquire()
+            writer = self.python("with lock: pass")
+            eventually(self.waiters)
+            self.assertEqual(slots.acquire().slot, 1)
+        self.assertEqual(writer.wait(), 0)
+
+    def test_a_throttle_does_not_pass_a_writer(self):
+        slots = self.lock.slot(2)
+        slots.acquire()
+        slots.acquire()
+        writer = self.python("with lock: pass")
+        eventually(self.waiters)
+        threading.Thread(
+            target=lambda: (eventually(lambda: self.waiters() == 2), slots.release())
+        ).start()
+        self.assertRaises(anonlock.Timeout, slots.acquire, timeout=1.5)
+        slots.release()
+        self.assertEqual(writer.wait(), 0)
+
     def test_a_copy_is_the_same_slots_and_holds_none(self):
         slots = self.lock.slot(2, timeout=7)
         slots.acquire()
