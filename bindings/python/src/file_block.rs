@@ -42,7 +42,7 @@ impl FileBlock {
     ) -> PyResult<()> {
         let py = this.py();
         let caller = interpreter(this)?.get().caller(py, None);
-        let start = this.get().0.leave(py, caller, None).ok().flatten();
+        let start = this.get().0.leave(py, caller, None, false).ok().flatten();
         call(&this.getattr(intern!(py, "_leave_block"))?, (&start, kind)).map(drop).or_else(
             |error| {
                 call(&this.getattr("_undo_block")?, (&start, false))?;

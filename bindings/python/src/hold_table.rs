@@ -72,6 +72,13 @@ pub struct Level {
     pub guard: Option<PoolGuard<Lock>>,
 }
 
+impl Level {
+    /// Whether it is a slot under an exclusive hold, which now lasts only for its sake.
+    fn is_exclusive_slot(&self) -> bool {
+        self.claim.is_slot() && self.guard.as_ref().is_some_and(|it| it.slot().is_none())
+    }
+}
+
 /// A waiter's thread and greenlet, and the number of its claim.
 pub type WaitKey = (Thread, u64, u64);
 
@@ -140,6 +147,7 @@ impl HoldTable {
         let is_kept_out = match waiter.mode {
             Mode::Slot(slots) if !is_alone => {
                 blocked().filter(|it| it.guard.is_some()).count() >= slots.into()
+                    || blocked().any(Level::is_exclusive_slot)
             }
             _ => blocked().next().is_some(),
         };

@@ -89,13 +89,14 @@ impl<T> OpenBlocks<T> {
     }
 
     /// Takes out the innermost block of that site, or else the caller's, even one from before a fork,
-    /// or else another's. It fails if several others could be meant: to end the wrong hold would let a
-    /// writer in beside it.
+    /// or else another's, unless the caller `has_acquired` something to end instead. It fails if several
+    /// others could be meant: to end the wrong hold would let a writer in beside it.
     pub fn leave(
         &self,
         py: Python<'_>,
         caller: Owner,
         site: Option<Site>,
+        has_acquired: bool,
     ) -> Result<Option<T>, &str> {
         let mut blocks = self.0.get(py);
         let place = |owner: &Owner| (owner.thread.number, owner.task.ok_or(owner.greenlet));
@@ -103,6 +104,8 @@ impl<T> OpenBlocks<T> {
         let own = || blocks.iter().rposition(|(owner, ..)| place(owner) == place(&caller));
         if let Some(index) = at_site.or_else(own) {
             return Ok(Some(blocks.remove(index).2));
+        } else if has_acquired {
+            return Ok(None);
         }
         blocks.retain(|(owner, ..)| owner.thread.fork_count == caller.thread.fork_count);
         let has_one_owner = blocks.iter().all(|(owner, ..)| owner.is(&blocks[0].0));

@@ -277,11 +277,17 @@ impl Request {
     fn _leave_block(&self, py: Python<'_>, is_async: bool, finished: bool) -> PyResult<()> {
         let (lock, mode) = self.bound(py)?;
         let (lock, blocks) = (lock.get(), &self.blocks[usize::from(is_async)]);
-        let mut block = blocks.leave_only(py);
+        let is_slot = matches!(mode, Mode::Slot(_));
+        let is_obvious = !is_slot || lock.holds(py).levels.len() == 1;
+        let mut block = is_obvious.then(|| blocks.leave_only(py)).flatten();
         if block.is_none() {
             let task = if is_async { lock.interpreter().current_task(py)? } else { None };
-            let site = matches!(mode, Mode::Slot(_)).then(|| site(py, is_async)).flatten();
-            let found = blocks.leave(py, lock.interpreter().caller(py, task), site);
+            let site = is_slot.then(|| site(py, is_async)).flatten();
+            let caller = lock.interpreter().caller(py, task);
+            let is_acquired = |it: &Claim| is_slot && (it.mode, it.form) == (mode, Form::Call);
+            let has_acquired =
+                lock.holds(py).levels_of(lock.number, caller).any(|(_, it)| is_acquired(&it.claim));
+            let found = blocks.leave(py, caller, site, has_acquired);
             block = found.map_err(|problem| lock.refusal(problem))?;
         }
         // `ExitStack.push` calls only the exit, which then ends an `acquire()`.

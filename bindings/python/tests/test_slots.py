@@ -209,6 +209,24 @@ class Slots(Scene):
                 stack.push(request)
             self.assertTrue(self.is_free())
 
+    def test_a_pushed_exit_ends_no_block_of_another_thread(self):
+        slots, other = self.lock.slot(2), contextlib.ExitStack()
+        in_thread(lambda: other.enter_context(slots))
+        with contextlib.ExitStack() as stack:
+            slots.acquire()
+            stack.push(slots)
+        self.assertEqual(self.taken(), [0])
+        slots.acquire()
+        other.close()
+        self.assertEqual(self.taken(), [1])
+
+    def test_a_block_that_keeps_an_exclusive_hold_has_all_the_slots(self):
+        slots = self.lock.slot(2, timeout=2)
+        self.lock.acquire()
+        with slots:
+            self.lock.release()
+            self.assertRaisesRegex(RuntimeError, "wait for itself", slot_of, slots)
+
     def test_a_hold_starts_only_one_block(self):
         slots = self.lock.slot(3)
         first, _ = slots.acquire(), slots.acquire()
