@@ -4,7 +4,7 @@
 //! Each call costs time in proportion to the number of locks on the inode.
 
 use std::fs::File;
-use std::io;
+use std::io::{self, Read};
 use std::ops::Range;
 use std::os::fd::{AsRawFd, BorrowedFd};
 use std::os::unix::fs::MetadataExt;
@@ -12,8 +12,6 @@ use std::os::unix::fs::MetadataExt;
 use nix::errno::Errno;
 use nix::fcntl::{F_OFD_GETLK, F_OFD_SETLK, F_SETLK, fcntl};
 pub use rustix::fs::FlockOperation;
-
-use super::process;
 
 /// Every byte that can be locked, whether or not the file is that long.
 pub const EVERYTHING: Range<i64> = 0..i64::MAX;
@@ -123,18 +121,40 @@ pub fn is_listed(range: &Range<i64>) -> bool {
 
 /// The first byte of each lock that is `wanted`, given its file as text and its first and last byte.
 fn all_locks(wanted: impl Fn(&str, i64, i64) -> bool) -> Vec<i64> {
-    let read = || process::read_text("/proc/locks").unwrap_or_default();
-    let mut list = read();
-    // The kernel lists a page at a time, and skips a line if an earlier lock ends between two pages.
-    if list.len() > 3900 {
-        list += &read();
-    }
+    let mut list = String::new();
+    // The tries are few, since the line of a deeply nested waiter can be longer than a step.
+    let _ = (0..8).any(|_| read_list(&mut list));
     let first_byte = |line: &str| {
         let mut fields = line.split_whitespace().rev();
         let (last, first) = (fields.next()?.parse().ok()?, fields.next()?.parse().ok()?);
         wanted(fields.next()?, first, last).then_some(first)
     };
     list.lines().filter_map(first_byte).collect()
+}
+
+/// Adds `/proc/locks` to `list`, with most lines twice. Returns false if one may be missing.
+///
+/// One read gives at most a page, and lines are skipped if earlier locks end before the next. So two
+/// readers take turns, half a step apart, and each step must have a lock in common with the last.
+fn read_list(list: &mut String) -> bool {
+    const STEP: usize = 3000;
+    let [Ok(one), Ok(other)] = ["/proc/locks"; 2].map(File::open) else { return false };
+    let (mut texts, mut last, mut is_whole) = ([String::new(), String::new()], String::new(), true);
+    for turn in 0.. {
+        let length = if turn == 0 { STEP / 2 } else { STEP };
+        let mut step = String::with_capacity(length);
+        let _ = [&one, &other][turn % 2].take(length as u64).read_to_string(&mut step);
+        // A line starts with its number, which changes.
+        let mut locks = step.split_inclusive('\n').filter_map(|line| line.split_once(": "));
+        is_whole &= turn == 0 || locks.any(|(_, it)| it.ends_with('\n') && last.contains(it));
+        texts[turn % 2] += &step;
+        if step.len() < length {
+            break;
+        }
+        last = step;
+    }
+    list.extend(texts.map(|text| text + "\n"));
+    is_whole
 }
 
 /// The `libc` crate lacks it for glibc.
@@ -168,4 +188,30 @@ impl Drop for Lease<'_> {
 fn control(file: &File, command: libc::c_int, value: libc::c_int) -> nix::Result<()> {
     // SAFETY: neither command takes a pointer.
     Errno::result(unsafe { libc::fcntl(file.as_raw_fd(), command, value) }).map(drop)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn no_lock_is_left_out_of_the_list_while_others_come_and_go() {
+        let [lasting, passing] = [(); 2].map(|()| tempfile::tempfile().unwrap());
+        let bytes = |count: i64| (1..=count).map(|nth| (1 << 50) + 4 * nth);
+        let take_all = |file, count| bytes(count).for_each(|at| _ = take(file, at..at + 1));
+        take_all(&lasting, 500);
+        std::thread::scope(|scope| {
+            let reader = scope.spawn(|| {
+                for listed in (0..100).map(|_| listed_bytes(&lasting)) {
+                    let listed = std::collections::BTreeSet::from_iter(listed);
+                    assert!(bytes(500).all(|byte| listed.contains(&byte)));
+                    std::thread::sleep(std::time::Duration::from_millis(1));
+                }
+            });
+            for count in [8, 40].into_iter().cycle().take_while(|_| !reader.is_finished()) {
+                take_all(&passing, count);
+                release(&passing, EVERYTHING);
+            }
+        });
+    }
 }
