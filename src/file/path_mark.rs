@@ -9,11 +9,13 @@ use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
+use rustix::fs::{AtFlags, CWD, StatxAttributes, StatxFlags, statx};
+
 use super::location::Location;
 use super::lock_file::LockFile;
 use super::path::{descriptor_path, link_chain};
 use crate::format::layout::{MAX_MEMBERS, fnv1a};
-use crate::sys::{process, range_lock};
+use crate::sys::range_lock;
 
 /// Marks lie above every epoch's bytes. So whoever asks the kernel for any lock on the file is told of
 /// the member's proof of life first.
@@ -21,12 +23,21 @@ pub const FIRST_BYTE: i64 = 1 << 62;
 /// The distance between two members' marks.
 const STRIDE: i64 = 4;
 
-/// Where the marks of `path` lie, which is absolute and has no links. That also depends on our root
-/// directory, since two containers may use one path for different files.
+/// Where the marks of `path` lie, which is absolute and has no links. It is hashed as the root of its
+/// mount and the way from there, since two containers may use one path for different files, and a
+/// service may have copies of the host's mounts. Before Linux 5.8, that root is always `/`.
 fn all_marks(path: &Path) -> Range<i64> {
     const ROOM: i64 = MAX_MEMBERS as i64 * STRIDE;
-    let root = process::root_directory();
-    let hash = fnv1a(&[bytemuck::cast_slice(&root), path.as_os_str().as_bytes()].concat());
+    let from_root = |root: &Path| {
+        let found = statx(CWD, root, AtFlags::empty(), StatxFlags::INO).ok()?;
+        let identity = [found.stx_ino, found.stx_dev_major.into(), found.stx_dev_minor.into()];
+        let way = path.strip_prefix(root).ok()?.as_os_str().as_bytes();
+        (found.stx_attributes.contains(StatxAttributes::MOUNT_ROOT) || root.parent().is_none())
+            .then(|| [bytemuck::cast_slice(&identity), way].concat())
+    };
+    let hash = fnv1a(
+        path.ancestors().find_map(from_root).as_deref().unwrap_or(path.as_os_str().as_bytes()),
+    );
     // The remainder by a prime depends on all the hash's bits.
     let start = FIRST_BYTE + (hash % ((1 << 46) - 21)) as i64 * ROOM;
     start..start + ROOM

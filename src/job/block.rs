@@ -143,9 +143,8 @@ impl Block {
         Ok(())
     }
 
-    /// Call this once the lock is won, and its path marked. The shell opened the file earlier, and until we attached,
-    /// nothing kept `prune` from deleting it. A newcomer would then make a new lock under the same
-    /// name.
+    /// Call this once the lock is won, and its path marked. Until then a newcomer may have made a new
+    /// lock under the same name, after `prune`, `rm` or `mv`.
     fn check_not_deleted(&self) -> Result<()> {
         let failed = self.location.cannot("read the lock file");
         let file = self.description.metadata().map_err(&failed)?;
@@ -153,8 +152,10 @@ impl Block {
         let name = descriptor_path(&self.description).read_link().map_err(&failed)?;
         let unlinked = name.as_os_str().as_encoded_bytes().ends_with(b" (deleted)")
             && !name.metadata().is_ok_and(|found| same_file(&found, &file));
-        if file.nlink() == 0 || unlinked {
-            let message = "the lock file was deleted after the shell opened it, so a hold would keep no newcomer out; open it again";
+        let replaced = name != self.location.path
+            && self.location.path.metadata().is_ok_and(|found| !same_file(&found, &file));
+        if file.nlink() == 0 || unlinked || replaced {
+            let message = "the lock file was deleted or replaced after the shell opened it, so a hold would keep no newcomer out; open it again";
             return Err(self.location.error(ErrorKind::NotALock, message));
         }
         Ok(())

@@ -131,26 +131,6 @@ pub fn command_line(pid: impl Display) -> Vec<Vec<u8>> {
     words.map(|word| word.strip_suffix(&[0]).unwrap_or(word).to_vec()).collect()
 }
 
-/// The inode, the device and the mount of our root directory, which tell one container or `chroot`
-/// from another. Before Linux 5.8 the mount is 0.
-pub fn root_directory() -> [u64; 3] {
-    const INODE_AND_MOUNT: libc::c_uint = 0x100 | 0x1000;
-    // `struct statx`, which the `libc` crate lacks for musl.
-    let mut found: [u64; 32] = [0; 32];
-    // SAFETY: the path is a C string, and `found` has the structure's size.
-    unsafe {
-        libc::syscall(
-            libc::SYS_statx,
-            libc::AT_FDCWD,
-            c"/".as_ptr(),
-            0,
-            INODE_AND_MOUNT,
-            &raw mut found,
-        )
-    };
-    [found[4], found[17], found[18]]
-}
-
 /// Our own umask. The system call can read it only by changing it, which other threads would notice.
 pub fn umask() -> Option<u32> {
     let status = read_text("/proc/self/status").ok()?;

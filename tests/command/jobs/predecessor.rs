@@ -4,8 +4,10 @@ use std::fs;
 use std::os::unix::fs::symlink;
 
 use crate::common::shell::Shell;
-use crate::common::{HOLD, Process, Scene, eventually, skip};
-use anonlock::ObstacleKind;
+use crate::common::{HOLD, Process, Scene, await_kernel_state, eventually, skip};
+use anonlock::{ObstacleKind, State};
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
 
 #[test]
 fn a_script_that_deletes_the_file_after_failing_lets_nobody_in() {
@@ -72,6 +74,34 @@ fn what_runs_inside_the_old_files_holder_fails_instead_of_waiting_for_it() {
         let (status, said) = shell.ask(&line);
         assert!(status == 1 && said.contains("runs inside one of them"), "{line}: {said}");
     }
+}
+
+#[test]
+fn a_block_that_wins_a_file_which_was_moved_aside_does_not_run_beside_its_successor() {
+    let scene = Scene::new();
+    let mut first = Shell::after(&scene, "sh", "exec 9>>lock; hold 9");
+    let mut second = Shell::after(&scene, "sh", "exec 9>>lock");
+    second.send("hold 9");
+    let waiter = || scene.snapshot().members.into_iter().find(|it| it.state == State::Waiting);
+    eventually("it waits", || waiter().is_some());
+    let waiter = Pid::from_raw(waiter().unwrap().pid as i32);
+    kill(waiter, Signal::SIGSTOP).unwrap();
+    await_kernel_state(waiter, "T");
+    first.ok("mv lock old; hold -u 9; exec 9>>lock; hold 9");
+    kill(waiter, Signal::SIGCONT).unwrap();
+    let (status, said) = second.answer();
+    assert!(status == 65 && said.contains("open it again"), "{said}");
+}
+
+#[test]
+fn a_block_in_a_service_with_mounts_of_its_own_is_waited_for() {
+    let scene = Scene::new();
+    let Some(mut service) = super::cut_short::unshare(&scene, &["--mount"]) else { return };
+    let script = format!(r#"exec 9>>lock; "$ANONLOCK" hold 9 && {HOLD}"#);
+    let mut block = Process::spawn(service.args(["sh", "-c", &script]));
+    block.entered();
+    fs::remove_file(&scene.lock).unwrap();
+    assert!(!scene.is_free());
 }
 
 #[test]
