@@ -10,7 +10,7 @@ use std::time::Duration;
 use super::flocks;
 use super::process_scan::ProcessScan;
 use crate::error::Result;
-use crate::file::liveness::{self, Health, STRIDE, Users};
+use crate::file::liveness::{self, STRIDE, Users};
 use crate::file::{Location, LockFile, name_mark};
 use crate::format::layout::{HOLD, PID};
 use crate::format::{HoldWord, Id, Status, record};
@@ -81,8 +81,10 @@ impl Outstanding {
 
     /// Whether that member is alive, and at the last look still had the turn that we noted.
     pub fn lasts(&self, member: usize) -> bool {
+        // While a block's proof of life moves to its shell, it has the next byte, or both.
         let is_alive = |(file, epoch): (&LockFile, u64)| {
-            liveness::probe(&file.file, epoch, Id::from_index(member)) == Health::Alive
+            let bytes = liveness::bytes(epoch, Id::from_index(member), 2);
+            matches!(range_lock::find(&file.file, bytes), Ok(Some(1 | 2)) | Err(_))
         };
         self.turns.contains_key(&member) && self.file.as_ref().zip(self.epoch).is_some_and(is_alive)
     }

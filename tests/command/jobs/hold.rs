@@ -171,7 +171,13 @@ fn a_kill_at_any_step_of_the_hand_over_leaves_the_descriptor_usable() {
                 shell.ok("hold -u 9");
                 break;
             }
-            half_moved += usize::from(locks_on_nine(&shell) > 0);
+            let is_half_moved = locks_on_nine(&shell) > 0;
+            half_moved += usize::from(is_half_moved);
+            assert_eq!(
+                shell.ask("anonlock wait -nf lock").0,
+                i32::from(is_half_moved),
+                "call {call}"
+            );
             shell.ok(next);
             assert_eq!(scene.is_free(), !holds, "call {call}, and then {next}");
             shell.ok("hold -u 9");
