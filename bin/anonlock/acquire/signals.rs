@@ -70,16 +70,16 @@ impl Signals {
         Set::RELAYED.set_as_mask();
     }
 
-    /// Goes back to the mask that we were started with.
+    /// Goes back to the mask that we were started with, except that `stop`'s request cannot kill us.
     pub fn unblock(&self) {
-        self.mask.set_as_mask();
+        self.mask.with(stop_request::SIGNAL).set_as_mask();
     }
 
     /// For the moment before `exec`. It allocates nothing.
     pub fn restore(&self) {
         // Only ignoring needs restoring, since `exec` resets every handler.
         self.ignored.iter().for_each(|&signal| _ = set_handler(signal, SigHandler::SigIgn));
-        self.unblock();
+        self.mask.set_as_mask();
     }
 
     /// Those of these signals that were not blocked when we started.

@@ -4,7 +4,7 @@ use std::fs;
 
 use super::time_limit::{alive, status};
 use super::tree::start_ticking;
-use crate::common::{Process, Scene, eventually, text};
+use crate::common::{Process, Scene, eventually, skip, text};
 use nix::sys::signal::{Signal::SIGTERM, kill};
 use nix::unistd::Pid;
 
@@ -70,4 +70,25 @@ fn stop_ends_it_and_so_does_a_signal_to_the_pid_that_dump_shows() {
         eventually("the job ends", || alive(&scene, "work").is_empty());
         assert_eq!(text(&scene.output(&[], "echo $ANONLOCK_OWNER_DIED").stdout), "1\n");
     }
+}
+
+#[test]
+fn a_stop_just_before_the_command_starts_ends_the_job_and_not_its_caller() {
+    let scene = Scene::new();
+    let strace = |words: &str| {
+        let mut program = scene.program("sh");
+        program.args(["-c", &format!("exec strace -o trace {words}")]);
+        program
+    };
+    if !strace("true").status().unwrap().success() {
+        return skip("strace cannot be run");
+    }
+    // It is suspended as it makes the pipe to its child, and the request continues it.
+    let line = r#"-e inject=pipe2:signal=STOP "$ANONLOCK" run -f lock --background sleep 600"#;
+    let mut job = Process::spawn(&mut strace(line));
+    let trace = || fs::read_to_string(scene.path("trace")).unwrap();
+    eventually("it is suspended", || trace().contains("stopped by SIGSTOP"));
+    assert!(scene.anonlock(&["stop", "-f", "lock"]).output().unwrap().status.success());
+    assert!(status(&mut job) == Some(0) && job.stderr().contains("was stopped by"));
+    assert!(scene.is_free());
 }
