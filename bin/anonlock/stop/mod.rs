@@ -186,6 +186,11 @@ impl Stop {
         lock.turns.look_again();
         let mut stopped: Vec<Job> = Vec::new();
         for mut job in std::mem::take(&mut lock.jobs) {
+            // A probe takes longer the more members there are, and one job that lasts is enough.
+            if !lock.jobs.is_empty() && job.asked.as_ref().is_some_and(Process::is_keeper) {
+                lock.jobs.push(job);
+                continue;
+            }
             match self.step(&mut job, &lock.turns, &supervisors) {
                 Ok(Progress::Pending) => lock.jobs.push(job),
                 Ok(Progress::Stopped) => stopped.push(job),
