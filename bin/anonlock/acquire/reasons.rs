@@ -34,6 +34,7 @@ fn in_the_way(lock: &Snapshot, us: usize, args: &LockArgs) -> Vec<String> {
     let ahead = ahead.filter(|it| !it.stopped && (details(it).urgent || !args.urgent));
     let ahead = Vec::from_iter(ahead.filter_map(|member| Some((member, Wants::of(member)?))));
     let mut parts = if kept_out { held_by(&holders) } else { Vec::new() };
+    parts.extend(processes::leftover_work(&lock.path, holders).filter(|_| kept_out));
     if let Some((MemberInfo { pid, command, .. }, wants)) = ahead.first() {
         let hold = if matches!(wants, Wants::Slots { .. }) { "" } else { " access" };
         let others = and_more(", and behind", ahead.len());
@@ -71,7 +72,6 @@ fn held_by(holders: &[&MemberInfo]) -> Vec<String> {
     if !carriers.is_empty() {
         parts.push(format!("carried by {}", processes::named(&carriers)));
     }
-    parts.extend(processes::leftover_work(holders.iter().copied()));
     parts.extend(holders.iter().find(|holder| holder.stopped).map(|MemberInfo { pid, .. }| {
         format!("holder {pid} is stopped, and keeps the lock until it is continued or killed")
     }));

@@ -6,8 +6,12 @@ mod pidfd;
 mod tree;
 mod work;
 
+use std::path::Path;
+
 use anonlock::cli::{Process, escape};
 use anonlock::{MemberInfo, State};
+
+use crate::quoting::quoted;
 
 pub use canary::Canary;
 pub use descriptors::close_descriptors_but;
@@ -32,7 +36,10 @@ pub fn named(pids: &[u32]) -> String {
 
 /// A sentence on those of these holders that are leftover work, if any is. The file shows such a job
 /// with the pid of a child of its keeper, which has made a session in order to stay.
-pub fn leftover_work<'a>(holders: impl IntoIterator<Item = &'a MemberInfo>) -> Option<String> {
+pub fn leftover_work<'a>(
+    lock: &Path,
+    holders: impl IntoIterator<Item = &'a MemberInfo>,
+) -> Option<String> {
     let has_stayed = |parent: Process| parent.is_keeper() && parent.session == parent.pid;
     let is_left =
         |&pid: &u32| Process::of(pid).and_then(|it| Process::of(it.parent)).is_some_and(has_stayed);
@@ -40,5 +47,7 @@ pub fn leftover_work<'a>(holders: impl IntoIterator<Item = &'a MemberInfo>) -> O
         holders.into_iter().filter(|it| matches!(it.state, State::Holding | State::Sharing));
     let work = Vec::from_iter(holders.map(|holder| holder.pid).filter(is_left));
     let said = "a job was cut short, and keeps the lock for what it left running";
-    (!work.is_empty()).then(|| format!("{said}: {}. To end that, use: anonlock stop", named(&work)))
+    (!work.is_empty()).then(|| {
+        format!("{said}: {}. To end that, use: anonlock stop -f {}", named(&work), quoted(lock))
+    })
 }

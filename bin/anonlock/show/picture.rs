@@ -44,7 +44,7 @@ fn summary(lock: &Snapshot) -> String {
                 .paint("a holder is stopped, and keeps the lock until it is continued or killed")
         );
     }
-    if let Some(work) = processes::leftover_work(&lock.members) {
+    if let Some(work) = processes::leftover_work(&lock.path, &lock.members) {
         text += &format!("\n{}", Style::Yellow.paint(&work));
     }
     for obstacle in &lock.obstacles {

@@ -299,7 +299,7 @@ fn a_waiter_is_told_of_leftover_work_and_of_stop() {
     let dump = text(&scene.anonlock(&["dump", "-f", "lock"]).output().unwrap().stdout);
     for text in [said, dump] {
         let work = format!("left running: pid {} (tick)", alive(&scene, "work")[0]);
-        assert!(text.contains(&work) && text.contains("anonlock stop"), "{text}");
+        assert!(text.contains(&work) && text.contains("anonlock stop -f "), "{text}");
     }
 }
 
