@@ -50,7 +50,7 @@ pub fn children(pid: u32, thread: u32) -> Option<Vec<u32>> {
 
 /// The descendants of a process that has one thread, parents before their children, and how many
 /// files that took. `/proc` must be of our PID namespace.
-pub fn descendants(root: u32) -> (Vec<Descendant>, usize) {
+pub fn descendants(root: u32, left_out: Option<u32>) -> (Vec<Descendant>, usize) {
     let (listed, mut files) = (children(root, root), 1);
     // On a kernel that lists no children, every process has to be read.
     let mut by_parent: HashMap<u32, Vec<u32>> = HashMap::new();
@@ -69,7 +69,7 @@ pub fn descendants(root: u32) -> (Vec<Descendant>, usize) {
     };
     let (mut tree, mut next, mut parent) = (Vec::<Descendant>::new(), 0, Some(root));
     while let Some(pid) = parent {
-        let children = children_of(pid).into_iter().enumerate();
+        let children = children_of(pid).into_iter().filter(|&it| Some(it) != left_out).enumerate();
         tree.extend(children.filter_map(|(nth, child)| Descendant::new(child, pid, nth == 0)));
         parent = tree.get(next).map(|descendant| descendant.pid);
         next += 1;

@@ -136,10 +136,7 @@ impl Work {
     /// a loop would slip between our looks.
     pub fn list(&mut self) -> Vec<Process> {
         let tree = self.look();
-        let work = tree
-            .iter()
-            .filter(|it| !self.is_daemon(it.session) && Some(it.pid) != self.canary)
-            .map(Descendant::describe);
+        let work = tree.iter().filter(|it| !self.is_daemon(it.session)).map(Descendant::describe);
         work.filter(|process| !process.zombie || process.parent == self.keeper).collect()
     }
 
@@ -197,11 +194,11 @@ impl Work {
     /// Walks the tree, and brings each session's state up to date.
     fn look(&mut self) -> Vec<Descendant> {
         let now = Instant::now();
-        if self.phase == Phase::Running {
-            self.end_probations(now);
-        }
-        let (tree, files) =
-            if *self.has_proc { tree::descendants(self.keeper) } else { Default::default() };
+        let (tree, files) = if *self.has_proc {
+            tree::descendants(self.keeper, self.canary)
+        } else {
+            Default::default()
+        };
         let by_pid = LazyCell::new(|| HashMap::from_iter(tree.iter().map(|it| (it.pid, *it))));
         let mut seen: HashSet<u32> = HashSet::new();
         let (own, mut pause) = (self.own, (now - self.start).min(*PAUSES.end()));
@@ -210,9 +207,15 @@ impl Work {
         {
             let state = self.next_state(member, &by_pid);
             self.sessions.insert(member.session, (state, self.looks));
-            if let Some(Session::Adopted { until, .. }) = state {
-                pause = pause.min(until - now);
+            match state {
+                Some(Session::Adopted { until, .. }) if until > now => {
+                    pause = pause.min(until - now)
+                }
+                _ => {}
             }
+        }
+        if self.phase == Phase::Running {
+            self.end_probations(now);
         }
         // One look can miss a process. After two, the session has ended, and its number may be reused.
         self.sessions.retain(|_, &mut (_, look)| self.looks - look < 2);

@@ -172,6 +172,12 @@ impl Stop {
             };
             locks.iter().for_each(|it| self.report(&it.path, status, &format!("pid {pid}: {why}")));
         }
+        if let Some(pid) = pid.filter(|&pid| locks.is_empty() && Process::living(pid).is_some()) {
+            let message = format!(
+                "pid {pid} still runs; give its lock with --name or -f, as anonlock list shows it"
+            );
+            return Err(Failure::new(STILL_HELD, message));
+        }
         Ok(locks)
     }
 

@@ -205,6 +205,16 @@ fn pid_cancels_a_waiting_job_but_not_a_waiting_block() {
 }
 
 #[test]
+fn a_pid_that_runs_on_under_another_lock_is_a_failure() {
+    let scene = Scene::new();
+    let mut job = scene.holder(&[]);
+    let pid = job.pid().to_string();
+    let stop = || scene.anonlock(&["stop", "--pid", &pid]).output().unwrap().status.code();
+    assert_eq!(stop(), Some(1));
+    assert!(job.finish().success() && stop() == Some(0));
+}
+
+#[test]
 fn pid_may_be_any_process_of_the_job() {
     let scene = Scene::new();
     let mut spared = scene.holder(&["-s"]);
