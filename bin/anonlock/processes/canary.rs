@@ -5,6 +5,7 @@
 
 use std::ffi::c_char;
 
+use anonlock::cli::process;
 use libc::{SIGCONT, SIGKILL};
 use nix::sys::prctl;
 use nix::sys::signal::Signal::{self, SIGCHLD};
@@ -29,7 +30,9 @@ unsafe extern "C" {
 impl Canary {
     /// For a process that has one thread, and every signal blocked.
     pub fn start(answer: &'static Mailbox<Set>) -> Option<Self> {
-        let (parent, length) = (getpid(), std::env::args_os().map(|word| word.len() + 1).sum());
+        // With musl, `std::env::args` is empty.
+        let length = process::command_line("self").iter().map(|word| word.len() + 1).sum();
+        let parent = getpid();
         // SAFETY: this is `fork`, but the child's end sends no signal, and a plain `waitpid` ignores
         // it. The child alone overwrites its copy of the arguments, and never reads them again.
         unsafe {

@@ -1,6 +1,6 @@
 //! The command line of `anonlock run`.
 
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -138,7 +138,8 @@ pub struct CommandLine {
 }
 
 impl CommandLine {
-    pub fn new(matches: &ArgMatches) -> Result<Self, Failure> {
+    /// `typed` is the whole command line. With musl, `std::env::args` is empty.
+    pub fn new(matches: &ArgMatches, typed: &[&OsStr]) -> Result<Self, Failure> {
         let locations = arguments::locations(matches)?;
         own_output::refuse(locations.iter().map(|location| &*location.path))?;
         let mut scripts = matches.get_many::<OsString>("command").unwrap_or_default();
@@ -153,7 +154,7 @@ impl CommandLine {
             None => matches.get_many("words").into_iter().flatten().cloned().collect(),
         };
         let no_fork = matches.get_flag("no-fork");
-        let label = label(&words, matches.contains_id("command"));
+        let label = label(&words, typed, matches.contains_id("command"));
         let mut args = LockArgs::new(matches, Requester::Job, label);
         args.slots = matches.get_one("slots").copied().unwrap_or(1);
         match args.mode {
@@ -194,13 +195,13 @@ impl CommandLine {
 }
 
 /// Names the job's program, and says where our own command line has the rest of its `words`.
-fn label(words: &[OsString], is_script: bool) -> Label {
+fn label(words: &[OsString], typed: &[&OsStr], is_script: bool) -> Label {
     let script = words[words.len() - 1].as_encoded_bytes();
     // The script may share its word with the option, as in `--command=STRING`.
-    let find = |(typed, from_end): (OsString, usize)| {
+    let find = |(typed, from_end): (&&OsStr, usize)| {
         Some(Arguments::Script(from_end, typed.as_encoded_bytes().strip_suffix(script)?.len()))
     };
-    let arguments = is_script.then(|| std::env::args_os().rev().zip(1..).find_map(find)).flatten();
+    let arguments = is_script.then(|| typed.iter().rev().zip(1..).find_map(find)).flatten();
     let name = words[0].as_encoded_bytes().to_vec();
     Label { name, arguments: arguments.unwrap_or(Arguments::Last(words.len())) }
 }

@@ -39,7 +39,7 @@ pub use time_limit::DEFAULT_KILL_AFTER;
 
 /// `typed` is the whole command line.
 pub fn main(matches: &ArgMatches, typed: &[&OsStr]) -> Exit {
-    let line = CommandLine::new(matches)?;
+    let line = CommandLine::new(matches, typed)?;
     let program = &line.words[0];
     // As in `flock FILE COMMAND`, the first word may have been meant for the lock.
     let flock_style = !matches.contains_id("file")
