@@ -20,8 +20,8 @@ use nix::time::ClockId;
 use super::pidfd::{self, SendSignal};
 use super::tree::{self, Descendant, session_of};
 
-/// The time between two looks, which grows with the job's age.
-const PAUSES: RangeInclusive<Duration> = Duration::from_millis(20)..=Duration::from_millis(125);
+/// The time between two looks, which is half the job's age. Benchmark row: a job that sleeps.
+const PAUSES: RangeInclusive<Duration> = Duration::from_millis(20)..=Duration::from_millis(250);
 /// A large tree is looked at more seldom. Benchmark rows: the keeper's share of a core.
 const PAUSE_PER_FILE: Duration = Duration::from_millis(2);
 /// A kill makes orphans too, a moment before the keeper learns of it. So the job must run on for
@@ -201,7 +201,7 @@ impl Work {
         };
         let by_pid = LazyCell::new(|| HashMap::from_iter(tree.iter().map(|it| (it.pid, *it))));
         let mut seen: HashSet<u32> = HashSet::new();
-        let (own, mut pause) = (self.own, (now - self.start).min(*PAUSES.end()));
+        let (own, mut pause) = (self.own, ((now - self.start) / 2).min(*PAUSES.end()));
         self.looks += 1;
         for member in tree.iter().filter(|it| !own.contains(&it.session) && seen.insert(it.session))
         {
