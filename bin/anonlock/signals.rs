@@ -139,12 +139,14 @@ fn is_from_terminal(signal: c_int) -> bool {
     [SIGHUP, SIGINT, SIGQUIT, SIGWINCH, SIGCONT].contains(&signal) || as_suspend(signal).is_some()
 }
 
-/// `kill`, or `sigqueue` if there is a value.
+/// `kill`, or `sigqueue` if there is a value. It signals one process: to the kernel, 0 and negative
+/// numbers would mean a group, or every process.
 pub fn send(pid: u32, signal: c_int, value: Option<u64>) -> nix::Result<()> {
+    let pid = i32::try_from(pid).ok().filter(|&pid| pid > 0).ok_or(Errno::ESRCH)?;
     // SAFETY: the only pointer is to our own variable.
     let result = unsafe {
         match value.map(|value| queued_info(signal, value)) {
-            None => libc::kill(pid as i32, signal).into(),
+            None => libc::kill(pid, signal).into(),
             Some(info) => libc::syscall(libc::SYS_rt_sigqueueinfo, pid, signal, &info),
         }
     };

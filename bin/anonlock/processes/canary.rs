@@ -38,7 +38,8 @@ impl Canary {
         unsafe {
             match libc::syscall(libc::SYS_clone, 0, 0, 0, 0, 0) {
                 0 => program_invocation_name.write_bytes(0, length),
-                pid => return (pid > 0).then_some(Self { pid: pid as u32, answer }),
+                ..0 => return None,
+                pid => return Some(Self { pid: pid as u32, answer }),
             }
         }
         let _ = prctl::set_name(c"group-canary");

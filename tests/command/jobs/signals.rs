@@ -111,6 +111,25 @@ fn a_signal_to_the_group_or_to_each_process_of_that_name_reaches_the_command_onc
 }
 
 #[test]
+fn a_keeper_that_cannot_start_its_canary_signals_no_other_process() {
+    let scene = Scene::new();
+    // In a PID namespace, so that a stray signal cannot reach further.
+    let options = ["--pid", "--fork", "--mount-proc", "--kill-child"];
+    let Some(mut command) = super::cut_short::unshare(&scene, &options) else { return };
+    if !super::tree::can_run("strace") {
+        return;
+    }
+    // A keeper's first `clone` starts the command, which starts no process here.
+    let script = r#"sleep 600 & bystander=$!
+        strace -f -o trace -e trace=clone -e inject=clone:error=EAGAIN:when=2 "$ANONLOCK" run -f lock \
+            sh -c 'until [ -e seen ]; do :; done; exit 7' & job=$!
+        until grep -qs INJECTED trace || ! kill -0 $job; do sleep .01; done; : > seen
+        wait $job; echo $?; kill $bystander; wait $bystander; echo $?"#;
+    let output = command.args(["sh", "-c", script]).output().unwrap();
+    assert_eq!(crate::common::text(&output.stdout), "7\n143\n");
+}
+
+#[test]
 fn under_timeout_a_command_that_dies_at_a_second_sigterm_finishes_its_clean_up() {
     let script = "trap 'trap - TERM; sleep .05; echo clean; exit' TERM; echo in; while :; do sleep .01; done";
     // The signal also kills a shell that stands between `timeout` and the wrapper.
