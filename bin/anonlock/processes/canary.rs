@@ -45,8 +45,8 @@ impl Canary {
         let _ = prctl::set_name(c"group-canary");
         close_descriptors_but([].into_iter());
         if prctl::set_pdeathsig(Signal::SIGKILL).is_ok() && getppid() == parent {
-            let ask = || signals::receive(Set::of([SIGCHLD]), None);
-            while !ask().is_some_and(|it| it.is_from(parent.as_raw() as u32)) {}
+            // Whoever sent it: ours may have merged with another's.
+            while signals::receive(Set::of([SIGCHLD]), None).is_none() {}
             answer.put(Set::pending());
         }
         signals::exit_at_once(0)

@@ -11,10 +11,11 @@
 use std::cell::LazyCell;
 use std::collections::{HashMap, HashSet};
 use std::ops::RangeInclusive;
-use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::time::{Duration, Instant};
 
 use anonlock::cli::process::{Process, are_visible};
+use nix::sys::resource::{Resource::RLIMIT_NOFILE, getrlimit};
 use nix::time::ClockId;
 
 use super::pidfd::{self, SendSignal};
@@ -30,8 +31,9 @@ const PROBATION: [Duration; 2] = [Duration::from_millis(20), Duration::from_mill
 /// A younger leader of a session may be between a daemon's two forks, and is not yet taken for a step.
 /// The longer age is for one that has run no program since its fork. Both are in ticks of 10 ms.
 const LEAST_STEP_AGE: [u64; 2] = [5, 100];
-/// Each watched session takes two descriptors.
+/// Each watched session takes two descriptors. Looks and signals need some too.
 const MOST_WATCHED: usize = 100;
+const SPARE_DESCRIPTORS: u64 = 8;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Session {
@@ -253,6 +255,9 @@ impl Work {
         if parent.is_some_and(|parent| top.is_first || !adopts(parent)) {
             if self.watched.len() < MOST_WATCHED && !self.watched.contains_key(&member.session) {
                 let pidfds = pidfd::open(top.parent).ok().zip(pidfd::open(member.session).ok());
+                let limit = getrlimit(RLIMIT_NOFILE).map_or(0, |(soft, _)| soft);
+                let pidfds =
+                    pidfds.filter(|it| it.1.as_raw_fd() as u64 + SPARE_DESCRIPTORS < limit);
                 self.watched.extend(pidfds.map(|pidfds| (member.session, pidfds.into())));
             }
             let least_age = |it: &Process| LEAST_STEP_AGE[usize::from(it.only_forked)];

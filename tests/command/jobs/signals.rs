@@ -130,6 +130,22 @@ fn a_keeper_that_cannot_start_its_canary_signals_no_other_process() {
 }
 
 #[test]
+fn a_sigchld_that_the_canary_has_pending_does_not_hang_the_keeper() {
+    let scene = Scene::new();
+    let script = "until set -- $(cat /proc/$PPID/task/$PPID/children); [ $2 ]; do sleep .01; done
+        echo in $2; exec sleep 600";
+    let mut job = spawn(&mut scene.run(&["-c", script]));
+    let canary = nix::unistd::Pid::from_raw(job.entered().unwrap() as i32);
+    await_kernel_state(canary, "S");
+    kill(canary, SIGSTOP).unwrap();
+    await_kernel_state(canary, "T");
+    kill(canary, SIGCHLD).unwrap();
+    let keeper = crate::common::stat(canary)[1].parse().unwrap();
+    kill(nix::unistd::Pid::from_raw(keeper), SIGTERM).unwrap();
+    assert_eq!(super::time_limit::status(&mut job), Some(143));
+}
+
+#[test]
 fn under_timeout_a_command_that_dies_at_a_second_sigterm_finishes_its_clean_up() {
     let script = "trap 'trap - TERM; sleep .05; echo clean; exit' TERM; echo in; while :; do sleep .01; done";
     // The signal also kills a shell that stands between `timeout` and the wrapper.

@@ -273,6 +273,25 @@ fn a_command_that_survives_a_hang_up_can_start_daemons_again() {
 }
 
 #[test]
+fn many_steps_leave_the_keeper_descriptors_to_find_and_signal_them() {
+    for limit in ["32", "33"] {
+        let scene = Scene::new();
+        let script =
+            "echo $PPID > keeper; for n in $(seq 20); do setsid sleep 600 & echo $! >> work; done
+            echo in; wait";
+        let mut job = scene.program("prlimit");
+        job.arg(format!("--nofile={limit}")).args([ANONLOCK, "run", "-flock", "-c", script]);
+        let mut job = Process::spawn(&mut job);
+        job.entered();
+        await_looks(&scene, 3);
+        scene.anonlock(&["stop", "-f", "lock", "--kill-after=20s"]).output().unwrap();
+        let left = alive(&scene, "work");
+        left.iter().for_each(|&pid| kill(pid, SIGKILL).unwrap());
+        assert!(left.is_empty() && status(&mut job) == Some(143), "{limit}");
+    }
+}
+
+#[test]
 fn a_daemon_that_starts_just_before_a_status_such_as_141_holds_nothing() {
     let scene = Scene::new();
     let mut job = start_ticking(&scene, &mut scene.run(&["-c", "setsid -f ./tick; exit 141"]));
